@@ -16,8 +16,8 @@ Longitude = Annotated[float, Meta(ge=-180, le=180)]
 Speed = Annotated[float, Meta(ge=-1e6, le=1e6)]
 
 
-class Control(msgspec.Struct, frozen=True, omit_defaults=True, tag=str.lower):
-    pass
+class Control(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The base of the control lane's messages. Each has an explicit tag, which is its name on the wire."""
 
 
 class Presence(msgspec.Struct, frozen=True):
@@ -66,7 +66,7 @@ class Card(msgspec.Struct, frozen=True):
     load: Load
 
 
-class Advert(Control, frozen=True):
+class Advert(Control, frozen=True, tag="advert"):
     """The whole of what a neighbour needs to know, sent on every change until it is acknowledged."""
 
     serial: int
@@ -77,7 +77,7 @@ class Advert(Control, frozen=True):
     cards_beneath: tuple[Card, ...] = ()
 
 
-class Noted(Control, frozen=True):
+class Noted(Control, frozen=True, tag="noted"):
     serial: int
     # The advert's incarnation, and that of the node that noted it.
     of: int
@@ -114,7 +114,7 @@ class FromDevice(Control, frozen=True):
     term: int
 
 
-class Attach(FromDevice, frozen=True):
+class Attach(FromDevice, frozen=True, tag="attach"):
     # The controller's, from its presence.
     incarnation: int
     app: str
@@ -126,11 +126,11 @@ class Attach(FromDevice, frozen=True):
     trail: Annotated[tuple[Whereabouts, ...], Meta(max_length=256)] = ()
 
 
-class Accept(FromDevice, frozen=True):
+class Accept(FromDevice, frozen=True, tag="accept"):
     revision: int
 
 
-class Report(FromDevice, frozen=True):
+class Report(FromDevice, frozen=True, tag="report"):
     # The device's clock, for the controller to echo if `wants_echo`.
     t: float
     revision: int
@@ -139,7 +139,7 @@ class Report(FromDevice, frozen=True):
     wants_echo: bool = False
 
 
-class Detach(FromDevice, frozen=True):
+class Detach(FromDevice, frozen=True, tag="detach"):
     pass
 
 
@@ -149,19 +149,19 @@ class ToDevice(Control, frozen=True):
     term: int
 
 
-class Propose(ToDevice, frozen=True):
+class Propose(ToDevice, frozen=True, tag="propose"):
     plan: Plan
 
 
-class Redirect(ToDevice, frozen=True):
+class Redirect(ToDevice, frozen=True, tag="redirect"):
     controller: str
 
 
-class Echo(ToDevice, frozen=True):
+class Echo(ToDevice, frozen=True, tag="echo"):
     t: float
 
 
-class Notice(ToDevice, frozen=True):
+class Notice(ToDevice, frozen=True, tag="notice"):
     """`unknown` asks the device to attach again. The rest are for its user."""
 
     kind: Literal["unknown", "no-room", "refused"]
@@ -171,7 +171,7 @@ class Notice(ToDevice, frozen=True):
 # Between a controller and the nodes that decide and host
 
 
-class Question(Control, frozen=True):
+class Question(Control, frozen=True, tag="question"):
     """It passes from node to node, until the policy has decided everything or nobody is left to ask."""
 
     device: str
@@ -194,7 +194,7 @@ class Question(Control, frozen=True):
     unasked: tuple[str, ...] = ()
 
 
-class Answer(Control, frozen=True):
+class Answer(Control, frozen=True, tag="answer"):
     device: str
     number: int
     chosen: dict[str, tuple[str, int]] = {}
@@ -202,13 +202,13 @@ class Answer(Control, frozen=True):
     controller: str | None = None
 
 
-class Withdraw(Control, frozen=True):
+class Withdraw(Control, frozen=True, tag="withdraw"):
     """The search for room has failed, so what was chosen for this device on the way is free again."""
 
     device: str
 
 
-class Adopt(Control, frozen=True):
+class Adopt(Control, frozen=True, tag="adopt"):
     """A revision that the device has accepted."""
 
     plan: Plan
@@ -225,7 +225,7 @@ class CopyStatus(msgspec.Struct, frozen=True, omit_defaults=True):
     detail: str = ""
 
 
-class Status(Control, frozen=True):
+class Status(Control, frozen=True, tag="status"):
     device: str
     session: int
     revision: int
@@ -237,13 +237,13 @@ class Status(Control, frozen=True):
 # From the operator
 
 
-class Drain(Control, frozen=True):
+class Drain(Control, frozen=True, tag="drain"):
     """Move every user elsewhere and take no new one; or, with `on` false, take users again."""
 
     on: bool = True
 
 
-class Configure(Control, frozen=True):
+class Configure(Control, frozen=True, tag="configure"):
     policy: str
     migration: Mode
 

@@ -14,11 +14,11 @@ import msgspec
 from fogtrail.site import Phase
 
 
-class _Order(msgspec.Struct, frozen=True, tag=str.lower):
+class _Order(msgspec.Struct, frozen=True):
     pass
 
 
-class Impair(_Order, frozen=True):
+class Impair(_Order, frozen=True, tag="impair"):
     """Acts on what arrives from `peer`, or from everyone. A loss of 1 cuts the link; all zeros mend it."""
 
     peer: str | None
@@ -26,25 +26,25 @@ class Impair(_Order, frozen=True):
     loss: float = 0.0
 
 
-class FailShare(_Order, frozen=True):
+class FailShare(_Order, frozen=True, tag="failshare"):
     """This share of the moves to the node fail."""
 
     share: float
 
 
-class DieIn(_Order, frozen=True):
+class DieIn(_Order, frozen=True, tag="diein"):
     """The daemon kills itself when a move to or from it enters this phase."""
 
     phase: Phase
 
 
-class Begin(_Order, frozen=True):
+class Begin(_Order, frozen=True, tag="begin"):
     """The walk and the sensor start at this time on the monotonic clock."""
 
     at: float
 
 
-class Drag(_Order, frozen=True):
+class Drag(_Order, frozen=True, tag="drag"):
     """The walker leaves its track, and stands here."""
 
     lat: float

@@ -40,7 +40,7 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
     data: bytes
 
 
-class StateMessage(msgspec.Struct, array_like=True, tag=str.lower, gc=False):
+class StateMessage(msgspec.Struct, array_like=True, gc=False):
     device: str
     session: int
     module: str
@@ -49,13 +49,13 @@ class StateMessage(msgspec.Struct, array_like=True, tag=str.lower, gc=False):
     to_epoch: int
 
 
-class Want(StateMessage):
+class Want(StateMessage, tag="want"):
     """A new copy asks for its state."""
 
     t: float
 
 
-class Chunk(StateMessage):
+class Chunk(StateMessage, tag="chunk"):
     transfer: int
     index: int
     # In the first chunk only.
@@ -65,7 +65,7 @@ class Chunk(StateMessage):
     last: bool
 
 
-class Got(StateMessage):
+class Got(StateMessage, tag="got"):
     """Chunk `index` has arrived, and so have all before `complete`."""
 
     transfer: int
@@ -73,27 +73,27 @@ class Got(StateMessage):
     complete: int
 
 
-class Mismatch(StateMessage):
+class Mismatch(StateMessage, tag="mismatch"):
     """A backup cannot apply these changes. It holds `position` of the same lineage, or nothing of use."""
 
     transfer: int
     position: int | None
 
 
-class Need(StateMessage):
+class Need(StateMessage, tag="need"):
     """A task is waiting for this key."""
 
     key: str
 
 
-class Compare(StateMessage):
+class Compare(StateMessage, tag="compare"):
     """The digest of all that the destination has output and written before `position`."""
 
     position: int
     digest: int
 
 
-class Compared(StateMessage):
+class Compared(StateMessage, tag="compared"):
     same: bool
     # How far the source has come by now.
     position: int

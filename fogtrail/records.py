@@ -9,11 +9,17 @@ from typing import Any, Literal
 import msgspec
 
 
-class Record(msgspec.Struct, array_like=True, tag=True, gc=False):
+class Record(msgspec.Struct, array_like=True, gc=False):
+    """The base of every record. Each has an explicit tag, which spools and trials store: never change one."""
+
     t: float
 
+    @classmethod
+    def stored_kind(cls) -> str:
+        return str(cls.__struct_config__.tag)
 
-class TaskDone(Record):
+
+class TaskDone(Record, tag="TaskDone"):
     """A result reached the actuator. `t` is when its reading was due."""
 
     device: str
@@ -32,7 +38,7 @@ class TaskDone(Record):
     predicted_ms: float | None = None
 
 
-class TasksLost(Record):
+class TasksLost(Record, tag="TasksLost"):
     """`count` tasks from `seq` on will have no result."""
 
     device: str
@@ -42,7 +48,7 @@ class TasksLost(Record):
     cause: str
 
 
-class DeviceStatus(Record):
+class DeviceStatus(Record, tag="DeviceStatus"):
     """About once a second, and when the session ends. The counts are the session's totals."""
 
     device: str
@@ -61,7 +67,7 @@ class DeviceStatus(Record):
     final: bool = False
 
 
-class Position(Record):
+class Position(Record, tag="Position"):
     device: str
     lat: float
     lon: float
@@ -69,7 +75,7 @@ class Position(Record):
     speed_mps: float | None = None
 
 
-class Handover(Record):
+class Handover(Record, tag="Handover"):
     """The device changed its controller. `t` is when the new one answered."""
 
     device: str
@@ -80,7 +86,7 @@ class Handover(Record):
     duration_ms: float
 
 
-class Placement(Record):
+class Placement(Record, tag="Placement"):
     """An instance began to be served from `node`, or ended (`node` is None)."""
 
     device: str
@@ -94,7 +100,7 @@ class Placement(Record):
     relation: str
 
 
-class Migration(Record):
+class Migration(Record, tag="Migration"):
     """One attempt to move an instance, timed on the destination's clock. `t` is when it ended."""
 
     device: str
@@ -113,7 +119,7 @@ class Migration(Record):
     cost_j: float = 0.0
 
 
-class NodeStatus(Record):
+class NodeStatus(Record, tag="NodeStatus"):
     """About once a second, or less often from an idle node. A sensor that is missing gives None."""
 
     node: str
@@ -143,7 +149,7 @@ class NodeStatus(Record):
     link_rtt_ms: dict[str, float] = {}
 
 
-class Event(Record):
+class Event(Record, tag="Event"):
     """Anything else worth a line. `text` is for people; a problem's text says what to do."""
 
     kind: str

@@ -18,7 +18,7 @@ BATCH_ITEMS = 256
 BATCH_BYTES = 128 * 1024
 
 
-class FlowMessage(msgspec.Struct, array_like=True, tag=str.lower, gc=False):
+class FlowMessage(msgspec.Struct, array_like=True, gc=False):
     device: str
     session: int
     source: str
@@ -27,7 +27,7 @@ class FlowMessage(msgspec.Struct, array_like=True, tag=str.lower, gc=False):
     epoch: int
 
 
-class Data(FlowMessage):
+class Data(FlowMessage, tag="data"):
     """From `first` on, `gap` tasks have no value and never will; `items` follow them."""
 
     first: Count
@@ -41,7 +41,7 @@ class Data(FlowMessage):
     hello: bool = False
 
 
-class Ack(FlowMessage):
+class Ack(FlowMessage, tag="ack"):
     """Each count is the number after the last task that is received, consumed, or safe in a checkpoint."""
 
     received: Count

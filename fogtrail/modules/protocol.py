@@ -15,32 +15,32 @@ MOST_OUTPUT_BYTES = 256 * 1024
 Entry = tuple[str, bytes | None]
 
 
-class Frame(msgspec.Struct, array_like=True, tag=str.lower, gc=False):
+class Frame(msgspec.Struct, array_like=True, gc=False):
     pass
 
 
-class Hello(Frame):
+class Hello(Frame, tag="hello"):
     """The container's first word. `error` says why its module cannot run."""
 
     version: int
     error: str | None = None
 
 
-class Open(Frame):
+class Open(Frame, tag="open"):
     """Begin an instance with no state. `params` is a MessagePack map."""
 
     instance: int
     params: bytes
 
 
-class Expect(Frame):
+class Expect(Frame, tag="expect"):
     """These keys exist, but their values are still on their way."""
 
     instance: int
     keys: list[str]
 
 
-class Load(Frame):
+class Load(Frame, tag="load"):
     """Set or delete keys. With `expected_only`, leave alone any key that is no longer expected."""
 
     instance: int
@@ -48,11 +48,11 @@ class Load(Frame):
     expected_only: bool = False
 
 
-class Loaded(Frame):
+class Loaded(Frame, tag="loaded"):
     instance: int
 
 
-class Run(Frame):
+class Run(Frame, tag="run"):
     """Each task is its sequence number and its inputs."""
 
     instance: int
@@ -68,7 +68,7 @@ class Outcome(msgspec.Struct, array_like=True, gc=False):
     error: str | None = None
 
 
-class Ran(Frame):
+class Ran(Frame, tag="ran"):
     """Outcomes for the first tasks of a `Run`; the daemon sends the rest again.
 
     With `needs`, the next task read that expected key, and was undone.
@@ -79,7 +79,7 @@ class Ran(Frame):
     needs: str | None = None
 
 
-class Close(Frame):
+class Close(Frame, tag="close"):
     instance: int
 
 

@@ -44,48 +44,48 @@ class Controls:
     phone_port: int = 8443
 
 
-class _Order(msgspec.Struct, tag_field="do", tag=str.lower, forbid_unknown_fields=True):
+class _Order(msgspec.Struct, tag_field="do", forbid_unknown_fields=True):
     pass
 
 
-class Note(_Order):
+class Note(_Order, tag="note"):
     text: Annotated[str, Meta(max_length=MOST_NOTE_CHARACTERS)]
 
 
-class Drain(_Order):
+class Drain(_Order, tag="drain"):
     node: Name
     on: bool = True
 
 
-class Kill(_Order):
+class Kill(_Order, tag="kill"):
     node: Name
 
 
-class Restart(_Order):
+class Restart(_Order, tag="restart"):
     node: Name
 
 
-class Drag(_Order):
+class Drag(_Order, tag="drag"):
     walker: Name
     lat: Latitude
     lon: Longitude
 
 
-class Start(_Order):
+class Start(_Order, tag="start"):
     policy: Name
     migration: Mode
     name: Name = ""
 
 
-class Stop(_Order):
+class Stop(_Order, tag="stop"):
     pass
 
 
-class Trust(_Order):
+class Trust(_Order, tag="trust"):
     pass
 
 
-class Enrol(_Order):
+class Enrol(_Order, tag="enrol"):
     name: Name = ""
     app: Name = ""
 

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 _MOST_SNAPSHOTS, _LEAST_STEP_S = 400, 10.0
 _MOST_MARKS = 200
 _PROGRESS_S = 2.0
-_KINDS = [kind.__name__ for kind in RECORDS.values() if kind.__name__ != "Position"]
+_KINDS = [kind.stored_kind() for kind in RECORDS.values() if kind.stored_kind() != "Position"]
 _decode = msgspec.msgpack.Decoder(AnyRecord).decode
 
 

@@ -65,7 +65,8 @@ def _erase_rows(writer: TrialWriter, device: str, names: Names) -> int:
     database.execute("DELETE FROM streams WHERE source = ?", [topics.device(device)])
     for kind, fields in ((Event, ("text", "data", "node")), (NodeStatus, ("link_rtt_ms",))):
         decode, changes = msgspec.msgpack.Decoder(kind).decode, []
-        for number, body in database.execute("SELECT id, body FROM records WHERE kind = ?", [kind.__name__]):
+        query = "SELECT id, body FROM records WHERE kind = ?"
+        for number, body in database.execute(query, [kind.stored_kind()]):
             record = decode(body)
             redacted = replace(
                 record, **{name: in_text(getattr(record, name), names.replace) for name in fields}

@@ -103,7 +103,7 @@ class Trial:
         """In order of time. Any kind but `TaskDone`, for which there are `runs` and `tasks`."""
         decode = msgspec.msgpack.Decoder(kind).decode
         query = "SELECT body FROM records WHERE kind = ? ORDER BY t, id"
-        for (body,) in self.database.execute(query, [kind.__name__]):
+        for (body,) in self.database.execute(query, [kind.stored_kind()]):
             record = decode(body)
             record.t -= self.facts.zero_s
             yield record

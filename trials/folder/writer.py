@@ -80,7 +80,7 @@ class TrialWriter:
             self._tasks[record.device, record.session].append(record)
         else:
             device = getattr(record, "device", None)
-            self._records.append((type(record).__name__, record.t, device, _encode(record)))
+            self._records.append((record.stored_kind(), record.t, device, _encode(record)))
         self._count()
 
     def add_all(self, records: Iterable[Record]) -> None:

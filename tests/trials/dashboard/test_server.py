@@ -126,4 +126,4 @@ ORDERS = st.builds(
 @given(st.binary() | ORDERS | st.just(b'{"x":' + b"[" * 30_000))
 def test_any_body_gives_an_order_or_a_clean_error(body):
     with contextlib.suppress(InputError):
-        assert type(read_order(body)).__name__.lower() == json.loads(body)["do"]
+        assert read_order(body).__struct_config__.tag == json.loads(body)["do"]
