@@ -7,10 +7,14 @@ from collections.abc import Callable, Mapping
 
 from broker import orders
 from broker.loop import until
+from fogtrail.active_faults import KILLS, ActiveFaults
 from fogtrail.records import Event
 from fogtrail.site import Fault
 from trials.local.child import Child
 from trials.local.node import LocalNode
+
+# An end comes just after a start that is due at the same time, so that no message slips between the two.
+_END_LAG_S = 0.001
 
 
 class Faults:
@@ -20,17 +24,28 @@ class Faults:
         self._nodes, self._clients, self._record = nodes, clients, record
         # The nodes that have been told to die in a phase of a move.
         self.doomed: set[str] = set()
+        self._active = ActiveFaults()
+        # Starting a node takes a while, and the next fault must find it in a known state.
+        self._locks = {name: asyncio.Lock() for name in nodes}
 
-    async def inflict(self, fault: Fault) -> None:
-        """Causes the fault now, and returns when it has ended or is there to stay."""
+    async def inflict(self, fault: Fault, due: float) -> None:
+        """Causes the fault at `due`, and returns when it has ended or is there to stay."""
+        await asyncio.sleep(due - time.monotonic())
         if fault.kind == "kill-node" and fault.phase:
             await self._await_death(fault, orders.DieIn(fault.phase))
+            due = time.monotonic()
         self._note("fault", fault.description, fault)
-        await self._switch(fault, is_on=True)
+        if fault.kind == "kill-container":
+            if not await self._nodes[fault.target or ""].kill_containers(fault.module):
+                self._note("fault-missed", f"{fault.description} found no container to kill", fault)
+            return
+        active = self._active.begin(fault, due)
+        await self._apply(fault)
         if fault.lasts_s is not None:
-            await asyncio.sleep(fault.lasts_s)
+            await asyncio.sleep(active.ends_at + _END_LAG_S - time.monotonic())
             self._note("fault-ended", f"{fault.description} has ended", fault)
-            await self._switch(fault, is_on=False)
+            self._active.end(active)
+            await self._apply(fault)
 
     async def _await_death(self, fault: Fault, order: orders.DieIn) -> None:
         target = fault.target or ""
@@ -44,40 +59,46 @@ class Faults:
             raise
         self.doomed.discard(target)
 
-    async def _switch(self, fault: Fault, *, is_on: bool) -> None:
+    async def _apply(self, fault: Fault) -> None:
+        """Brings what the fault acts on into line with all the faults in force."""
         target = fault.target or ""
-        match fault.kind, is_on:
-            case "kill-node" | "restart-node", True:
-                self._nodes[target].kill()
-                # Most end with the daemon's socket, but one that is busy or hung would not.
-                await self._nodes[target].kill_containers(None)
-            case "kill-node" | "restart-node", False:
-                await self._nodes[target].start()
-            case "pause-node", _:
-                (self._nodes[target].pause if is_on else self._nodes[target].resume)()
-            case "kill-broker", True:
-                self._nodes[target].stop_broker()
-            case "kill-broker", False if self._nodes[target].daemon:
-                await self._nodes[target].start_broker()
-            case "kill-container", True:
-                if not await self._nodes[target].kill_containers(fault.module):
-                    self._note("fault-missed", f"{fault.description} found no container to kill", fault)
-            case "cut-link", _:
-                self._impair(target, fault.peer, 0.0, is_on)
-            case "degrade-link", _:
-                self._impair(target, fault.peer, is_on * fault.delay_ms, is_on * fault.loss)
-            case "fail-migrations", _:
-                for node in [self._nodes[target]] if target else self._nodes.values():
-                    node.tell(orders.FailShare(is_on * fault.share))
+        if fault.kind in ("cut-link", "degrade-link"):
+            self._impair(target, fault.peer)
+        elif fault.kind == "fail-migrations":
+            for name in [target] if target else self._nodes:
+                self._nodes[name].tell(orders.FailShare(self._active.failing_share(name)))
+        else:
+            async with self._locks[target]:
+                await self._apply_to_node(target, may_start=fault.kind in KILLS)
 
-    def _impair(self, target: str, peer: str | None, delay_ms: float, loss: float) -> None:
+    async def _apply_to_node(self, name: str, *, may_start: bool) -> None:
+        node = self._nodes[name]
+        if self._active.on(name, *KILLS):
+            node.kill()
+            # Most end with the daemon's socket, but one that is busy or hung would not.
+            await node.kill_containers(None)
+            return
+        if self._active.on(name, "kill-broker"):
+            node.stop_broker()
+        elif node.daemon or may_start:
+            await node.start_broker()
+        if may_start:
+            node.start_daemon()
+        if self._active.on(name, "pause-node"):
+            node.pause()
+        else:
+            node.resume()
+
+    def _impair(self, target: str, peer: str | None) -> None:
         """Each end impairs what it receives."""
         parties: dict[str, LocalNode | Child] = {**self._nodes, **self._clients}
         for name, party in parties.items():
-            if name == target:
-                party.tell(orders.Impair(peer, delay_ms, float(loss)))
-            elif peer in (None, name):
-                party.tell(orders.Impair(target, delay_ms, float(loss)))
+            if name == target and peer is None:
+                party.tell(orders.Impair(None, *self._active.impairment((name, None))))
+            elif name == target or peer in (None, name):
+                sender = peer if name == target and peer else target
+                links = (name, sender), (sender, name), (sender, None)
+                party.tell(orders.Impair(sender, *self._active.impairment(*links)))
 
     def _note(self, kind: str, text: str, fault: Fault) -> None:
         node = fault.target if fault.target in self._nodes else None

@@ -28,6 +28,9 @@ class LocalNode:
 
     async def start(self) -> None:
         await self.start_broker()
+        self.start_daemon()
+
+    def start_daemon(self) -> None:
         if self.daemon is None:
             self.daemon = Child.start(self._arguments, self._log_file)
             for order in self._standing.values():

@@ -138,15 +138,12 @@ class Testbed:
                 text = f"{fault.description} is due at {fault.at_s:g} s, when the tasks have ended. Raise --seconds."
                 self.recorder.record(Event(time.monotonic(), "fault-missed", text, "warning"))
                 continue
-            self.inflict(fault, at + fault.at_s - time.monotonic())
+            self.inflict(fault, at + fault.at_s)
         return at
 
-    def inflict(self, fault: Fault, after_s: float = 0.0) -> None:
-        async def later() -> None:
-            await asyncio.sleep(after_s)
-            await self.faults.inflict(fault)
-
-        self._tasks.add(asyncio.create_task(later()))
+    def inflict(self, fault: Fault, due: float | None = None) -> None:
+        """At `due` on the monotonic clock, or now."""
+        self._tasks.add(asyncio.create_task(self.faults.inflict(fault, due or time.monotonic())))
 
     async def wait(self) -> None:
         def have_ended() -> bool:

@@ -219,8 +219,8 @@ class Simulation:
     def _inflict(self, fault: Fault) -> None:
         inflict(self._world, self.nodes, fault)
         self.routes_changed()
-        if fault.for_s:
-            self.timeline.after(fault.for_s, self.routes_changed)
+        if fault.lasts_s:
+            self.timeline.after(fault.lasts_s, self.routes_changed)
 
     def _review_all(self) -> None:
         self._routes_are_stale = False

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from edge_node.engines.signals import FailMigrations
+from fogtrail.active_faults import KILLS, ActiveFault, ActiveFaults
 from fogtrail.records import Event
 from fogtrail.site import Fault
 from trials.virtual.node import VirtualNode
@@ -13,30 +14,56 @@ def inflict(world: World, nodes: Mapping[str, VirtualNode], fault: Fault) -> Non
     """Causes the fault now, and ends it after `for_s`."""
     node = fault.target if fault.target in nodes else None
     world.record(Event(world.timeline.now, "fault", fault.description, "warning", node=node))
-    _switch(world, nodes, fault, is_on=True)
+    active = world.faults.begin(fault, world.timeline.now)
+    if fault.kind == "kill-container":
+        world.faults.end(active)
+        nodes[fault.target or ""].kill_containers(fault.module)
+        return
+    if fault.kind == "kill-node" and fault.phase:
+        nodes[fault.target or ""].fatal_phase = fault.phase
+    else:
+        _apply(world, nodes, fault)
     if fault.lasts_s is not None:
-        world.timeline.after(fault.lasts_s, lambda: _switch(world, nodes, fault, is_on=False))
+        world.timeline.after(fault.lasts_s, _end, world, nodes, active)
 
 
-def _switch(world: World, nodes: Mapping[str, VirtualNode], fault: Fault, *, is_on: bool) -> None:
-    target = fault.target or ""
-    match fault.kind:
-        case "kill-node" if fault.phase and is_on:
-            nodes[target].fatal_phase = fault.phase
-        case "kill-node" | "restart-node":
-            nodes[target].fatal_phase = None
-            (nodes[target].kill if is_on else nodes[target].start)()
-        case "pause-node":
-            (nodes[target].pause if is_on else nodes[target].resume)()
-        case "kill-broker":
-            nodes[target].set_broker(is_up=not is_on)
-        case "kill-container" if is_on:
-            nodes[target].kill_containers(fault.module)
-        case "cut-link":
-            world.network.impair(target, fault.peer, loss=is_on)
-        case "degrade-link":
-            world.network.impair(target, fault.peer, is_on * fault.delay_ms / 1000, is_on * fault.loss)
-        case "fail-migrations":
-            for node in [nodes[target]] if target else nodes.values():
-                node.failing_share = is_on * fault.share
-                node.hear(FailMigrations(node.failing_share))
+def _end(world: World, nodes: Mapping[str, VirtualNode], active: ActiveFault) -> None:
+    fault = active.fault
+    world.faults.end(active)
+    if fault.kind == "kill-node" and fault.phase:
+        node = nodes[fault.target or ""]
+        awaited = [other.phase for other in world.faults.on(fault.target, "kill-node") if other.phase]
+        node.fatal_phase = awaited[-1] if awaited and node.fatal_phase else None
+    _apply(world, nodes, fault)
+
+
+def _apply(world: World, nodes: Mapping[str, VirtualNode], fault: Fault) -> None:
+    """Brings what the fault acts on into line with all the faults in force."""
+    target, faults = fault.target or "", world.faults
+    if fault.kind in ("cut-link", "degrade-link"):
+        delay_ms, loss = faults.impairment((target, fault.peer))
+        world.network.impair(target, fault.peer, delay_ms / 1000, loss)
+    elif fault.kind == "fail-migrations":
+        for node in [nodes[target]] if target else nodes.values():
+            node.failing_share = faults.failing_share(node.node.id)
+            node.hear(FailMigrations(node.failing_share))
+    else:
+        _apply_to_node(faults, nodes[target], fault)
+
+
+def _apply_to_node(faults: ActiveFaults, node: VirtualNode, fault: Fault) -> None:
+    name, awaited = node.node.id, node.fatal_phase
+    if fault.kind in KILLS:
+        # A kill that still waits for its phase does not keep the node down.
+        if any(not (kill.phase and awaited) for kill in faults.on(name, *KILLS)):
+            if node.engine is not None:
+                node.kill()
+                node.fatal_phase = awaited
+            return
+        node.start()
+    if node.has_broker == bool(faults.on(name, "kill-broker")):
+        node.set_broker(is_up=not node.has_broker)
+    if faults.on(name, "pause-node"):
+        node.pause()
+    elif fault.kind == "pause-node":
+        node.resume()

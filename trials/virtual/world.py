@@ -1,11 +1,12 @@
 """What the parties of a virtual run share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from edge_node.engines.store import Store
 from edge_node.policies import Policy
+from fogtrail.active_faults import ActiveFaults
 from fogtrail.application import Application
 from fogtrail.modules.protocol import Loaded, Ran, Request
 from fogtrail.records import AnyRecord
@@ -33,3 +34,4 @@ class World:
     modules: Modules
     new_policy: Callable[[], Policy]
     record: Callable[[AnyRecord], None]
+    faults: ActiveFaults = field(default_factory=ActiveFaults)
