@@ -46,6 +46,10 @@ class Links(Section, frozen=True):
     device_up_mbps: Positive = 100.0
     device_down_mbps: Positive = 200.0
     node_mbps: Positive = 10_000.0
+    # The standard deviation of each one-way delay.
+    jitter_ms: Annotated[float, Meta(ge=0, le=10_000)] = 0.0
+    # The most that a link's own queue holds, in time. The rest waits at the senders.
+    queue_ms: Annotated[float, Meta(ge=1, le=10_000)] = 50.0
     # In the field, delay is added only on links that touch a node at this level or above.
     emulate_from_level: Annotated[int, Meta(ge=1)] | None = None
 
@@ -141,6 +145,8 @@ class Node(Section, frozen=True):
     host: str | None = None
     broker: str | None = None
     gpsd: str | None = None
+    # All of its links to other nodes share this, in each direction.
+    backhaul_mbps: Positive | None = None
 
     @property
     def radius_m(self) -> float:
@@ -178,6 +184,8 @@ class Walker(Section, frozen=True):
     input: str | None = None
     sensor_seed: int = 0
     label: str | None = None
+    # A file of measured rates, which its link follows from the first task on.
+    link_trace: str | None = None
 
 
 class Fault(Section, frozen=True):

@@ -13,7 +13,7 @@ from fogtrail.site_file import site_text
 
 
 def save_site(site: Site, folder: Path) -> Path:
-    """Writes site.toml, apps/, tracks/, inputs/ and policy/ in `folder`, and returns the site file."""
+    """Writes site.toml, apps/, tracks/, inputs/, links/ and policy/ in `folder`, and returns the site file."""
     folder.mkdir(parents=True, exist_ok=True)
     apps = {
         reference: reference
@@ -37,7 +37,13 @@ def save_site(site: Site, folder: Path) -> Path:
         return copies[original]
 
     walkers = tuple(
-        replace(w, app=apps[w.app], track=copy(w.track, "tracks"), input=copy(w.input, "inputs"))
+        replace(
+            w,
+            app=apps[w.app],
+            track=copy(w.track, "tracks"),
+            input=copy(w.input, "inputs"),
+            link_trace=copy(w.link_trace, "links"),
+        )
         for w in site.walkers
     )
     saved = replace(

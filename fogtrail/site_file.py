@@ -122,7 +122,8 @@ def _check_walkers(file: TomlFile, site: Site) -> None:
             _check_swap(file, keys, Point(walker.lat, walker.lon), middle)
         if walker.speed_mps[0] > walker.speed_mps[1]:
             file.fail((*keys, "speed_mps"), "the speeds are out of order", "Put the slower first.")
-        for key, reference in (("track", walker.track), ("input", walker.input)):
+        for key in ("track", "input", "link_trace"):
+            reference = getattr(walker, key)
             if reference is not None and not site.resolve(reference).is_file():
                 fix = "Give a path relative to the site file."
                 file.fail((*keys, key), f"there is no file {site.resolve(reference)}", fix)
