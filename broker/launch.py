@@ -1,26 +1,25 @@
-"""A private broker on a loopback port: Mosquitto where it is installed, and amqtt elsewhere."""
+"""A private broker on a loopback port: Mosquitto where it can start, and amqtt elsewhere."""
 
-import contextlib
+import functools
 import os
-import random
 import shutil
-import socket
 import subprocess
 import sys
-import time
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Self
 
-from broker.tether import Tether
+from broker.server_process import ServerProcess, ServerStartError
+from broker.server_process import free_port as free_port
 from broker.wire import MOST_MESSAGE_BYTES
-from fogtrail.errors import RunError
 
-_START_S = 60.0
-# Below the range that systems hand to outgoing connections, one of which could take the port of a broker
-# that has yet to start, or to restart.
-_PORTS = range(12_000, 32_000)
-_handed_out: set[int] = set()
+NOT_INSTALLED = "Mosquitto is not installed"
+MEND_MOSQUITTO = (
+    "Mend it, or put another Mosquitto 2 first on PATH. "
+    "If AppArmor denies it a file, allow that folder in /etc/apparmor.d/local/mosquitto."
+)
+_TRIAL_START_S = 20.0
 
 # Mosquitto's own configuration in the field starts with these too.
 TUNING = f"""\
@@ -44,28 +43,57 @@ def find_mosquitto() -> str | None:
     return shutil.which("mosquitto", path=os.pathsep.join(folders))
 
 
-def free_port() -> int:
-    while True:
-        port = random.SystemRandom().choice(_PORTS)
-        if port not in _handed_out:
-            with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
-                _handed_out.add(port)
-                return port
+def mosquitto_problem() -> str | None:
+    """Why Mosquitto cannot be used here, in its own words; None if it can. One is started to find out."""
+    if program := find_mosquitto():
+        return _start_problem(program)
+    return "FOGTRAIL_BROKER is amqtt" if os.environ.get("FOGTRAIL_BROKER") == "amqtt" else NOT_INSTALLED
+
+
+@functools.cache
+def _start_problem(program: str) -> str | None:
+    with tempfile.TemporaryDirectory(prefix="fogtrail-broker-") as folder:
+        try:
+            _open_mosquitto(program, free_port(), Path(folder, "log"), _TRIAL_START_S).stop()
+        except ServerStartError as error:
+            return f"{program} did not start: {error.reason}"
+    return None
+
+
+def _open_mosquitto(program: str, port: int, log_file: Path, patience_s: float = 60.0) -> ServerProcess:
+    # From 2.0.12 on it reads only a regular file, and it needs that only to start.
+    with tempfile.TemporaryDirectory(prefix="fogtrail-broker-") as folder:
+        settings = Path(folder, "mosquitto.conf")
+        settings.write_text(
+            f"listener {port} 127.0.0.1\nallow_anonymous true\nconnection_messages false\n{TUNING}"
+        )
+        return _mosquitto(program, settings, port, log_file, patience_s)
+
+
+def _mosquitto(
+    program: str, settings: Path, port: int, log_file: Path, patience_s: float = 60.0
+) -> ServerProcess:
+    command, environment = [program, "-c", str(settings)], _ALLOCATOR | dict(os.environ)
+    return ServerProcess(command, port, log_file, environment, ready=" running", patience_s=patience_s)
 
 
 class PrivateBroker:
-    """`start` and `stop` block, and it starts again on the same port.
+    """A broker of our own. `start` and `stop` block, and it starts again on the same port.
 
     `configure` gives the path of a Mosquitto configuration that listens on `port`, in place of the open one.
+    amqtt never stands in for that, since it would let anybody in.
     """
 
     def __init__(
         self, log_file: Path, port: int | None = None, configure: Callable[[], Path] | None = None
     ) -> None:
         self.port = port or free_port()
-        self.process: subprocess.Popen[bytes] | None = None
         self._log_file, self._configure = log_file, configure
-        self._tether: Tether | None = None
+        self._server: ServerProcess | None = None
+
+    @property
+    def process(self) -> subprocess.Popen[bytes] | None:
+        return self._server.process if self._server else None
 
     @property
     def url(self) -> str:
@@ -79,46 +107,20 @@ class PrivateBroker:
         self.stop()
 
     def start(self) -> None:
-        if self.process is not None:
-            return
-        command, settings = self._command()
-        with self._log_file.open("ab") as log:
-            self.process = process = subprocess.Popen(
-                command,
-                stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-                env=_ALLOCATOR | dict(os.environ),
-            )
-        self._tether = Tether(process.pid)
-        assert process.stdin is not None
-        with contextlib.suppress(BrokenPipeError), process.stdin as pipe:
-            pipe.write(settings.encode())
-        deadline = time.monotonic() + _START_S
-        while process.poll() is None and time.monotonic() < deadline:
-            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.port), 1):
-                return
-            time.sleep(0.01)
-        self.stop()
-        raise RunError(f"the broker on port {self.port}", "did not start", f"Read {self._log_file}.")
+        self._server = self._server or self._launch()
 
     def stop(self) -> None:
         """It keeps nothing, so it is simply killed."""
-        process, self.process = self.process, None
-        if process is not None and self._tether is not None:
-            process.kill()
-            self._tether.release()
-            process.wait()
+        server, self._server = self._server, None
+        if server:
+            server.stop()
 
-    def _command(self) -> tuple[list[str], str]:
-        """With what to give it on standard input."""
-        mosquitto = find_mosquitto()
-        if mosquitto is None:
-            return [sys.executable, "-m", "broker.embedded", str(self.port)], ""
+    def _launch(self) -> ServerProcess:
+        program = find_mosquitto()
         if self._configure:
-            return [mosquitto, "-c", str(self._configure())], ""
-        settings = (
-            f"listener {self.port} 127.0.0.1\nallow_anonymous true\nconnection_messages false\n{TUNING}"
-        )
-        return [mosquitto, "-c", "/dev/stdin"], settings
+            return _mosquitto(program or "mosquitto", self._configure(), self.port, self._log_file)
+        if program and not mosquitto_problem():
+            return _open_mosquitto(program, self.port, self._log_file)
+        # -P, since the working folder may hold anything, even a folder called `broker`.
+        command = [sys.executable, "-P", "-m", "broker.embedded", str(self.port)]
+        return ServerProcess(command, self.port, self._log_file, os.environ, name="amqtt")

@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 
 from broker import loop
-from broker.launch import find_mosquitto
+from broker.launch import MEND_MOSQUITTO, NOT_INSTALLED, mosquitto_problem
 from edge_node.runtimes.choice import docker_problem
 from fogtrail.errors import InputError
 from fogtrail.tomlfile import suggestion
@@ -77,10 +77,9 @@ def run(args: argparse.Namespace) -> int:
     for name in args.names:
         if name not in _BENCHMARKS:
             raise InputError(name, "is not a benchmark", suggestion(name, list(_BENCHMARKS)))
-    if not find_mosquitto():
-        raise InputError(
-            "fogtrail bench", "needs Mosquitto, which is not installed", "Run: sudo apt install mosquitto"
-        )
+    if problem := mosquitto_problem():
+        fix = "Run: sudo apt install mosquitto" if problem == NOT_INSTALLED else MEND_MOSQUITTO
+        raise InputError("fogtrail bench", f"needs Mosquitto, but {problem}", fix)
     if args.runtime == "docker" and (problem := docker_problem()):
         raise InputError("fogtrail bench", problem, "Or measure without containers, by --runtime process.")
     folder = Path(tempfile.mkdtemp(prefix="fogtrail-bench-"))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from broker import loop
 from broker.connection import Connection, Endpoint
 from broker.directory import Directory
-from broker.launch import find_mosquitto
+from broker.launch import MEND_MOSQUITTO, NOT_INSTALLED, mosquitto_problem
 from edge_node.runtimes.choice import docker_problem, prepare_image
 from fogtrail.errors import InputError
 from fogtrail.site import Node, Site
@@ -68,11 +68,13 @@ def _choose_runtime(site: Site, wanted: str | None) -> tuple[str, str]:
 
 
 def _check_brokers(site: Site, args: argparse.Namespace) -> str:
-    if args.secure and (args.broker or not find_mosquitto()):
-        fix = "Leave out --broker." if args.broker else "Install mosquitto."
-        raise InputError("--secure", "needs a Mosquitto of its own for each node", fix)
-    if not args.broker and not find_mosquitto():
-        return "amqtt for each node (Mosquitto is not installed)"
+    if args.secure and args.broker:
+        raise InputError("--secure", "needs a Mosquitto of its own for each node", "Leave out --broker.")
+    if not args.broker and (problem := mosquitto_problem()):
+        if args.secure:
+            fix = "Install mosquitto." if problem == NOT_INSTALLED else MEND_MOSQUITTO
+            raise InputError("--secure", f"needs a Mosquitto of its own for each node, but {problem}", fix)
+        return f"amqtt for each node ({problem})"
     if not args.broker:
         return "Mosquitto for each node" + (", with TLS and ACLs" if args.secure else "")
     if any(fault.kind == "kill-broker" for fault in site.faults):

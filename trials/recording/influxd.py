@@ -3,20 +3,16 @@
 import contextlib
 import os
 import shutil
-import socket
 import subprocess
-import time
 from pathlib import Path
 from typing import Self
 
 import tomli_w
 
-from broker.launch import free_port
-from broker.tether import Tether
-from fogtrail.errors import RunError
+from broker.server_process import ServerProcess, ServerStartError, free_port
 from trials.recording.influx import Influx
 
-_START_S, _STOP_S = 60.0, 10.0
+_STOP_S = 10.0
 
 
 def find_influxd() -> str | None:
@@ -31,13 +27,13 @@ def find_influxd() -> str | None:
 
 
 class PrivateInflux:
-    """Keeps its data in `folder`. `start` and `stop` block; after a stop it starts on the same port."""
+    """An influxd with its data in `folder`. `start` and `stop` block, and it restarts on the same port."""
 
     def __init__(self, folder: Path, program: str = "influxd", log_file: Path | None = None) -> None:
         self._folder, self._program = folder.absolute(), program
         self._log_file = log_file or folder / "influxd.log"
         self._port = 0
-        self._running: tuple[subprocess.Popen[bytes], Tether] | None = None
+        self._server: ServerProcess | None = None
 
     @property
     def influx(self) -> Influx:
@@ -53,52 +49,28 @@ class PrivateInflux:
     def start(self) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         kept_port = self._port
-        try:
-            # Somebody else may take a free port before influxd does.
-            for _ in range(3):
-                self._port = kept_port or free_port()
-                if self._launch():
-                    return
-                self.stop()
-        except BaseException:
-            self.stop()
-            raise
-        raise RunError(self._program, "it did not start", f"Read {self._log_file}.")
+        # Somebody else may take a free port before influxd does.
+        for is_last in (False, False, True):
+            self._port = kept_port or free_port()
+            try:
+                self._server = self._launch()
+                return
+            except ServerStartError:
+                if is_last:
+                    raise
 
     def stop(self) -> None:
-        running, self._running = self._running, None
-        if running:
-            server, tether = running
-            server.terminate()
-            try:
-                server.wait(_STOP_S)
-            except subprocess.TimeoutExpired:
-                server.kill()
-                server.wait()
-            tether.release()
+        server, self._server = self._server, None
+        if server:
+            server.stop(_STOP_S)
 
-    def _launch(self) -> bool:
+    def _launch(self) -> ServerProcess:
         settings = self._folder / "influxd.conf"
         settings.write_text(tomli_w.dumps(self._settings()))
         # Its variables override the file, and could open other ports.
         environment = {name: value for name, value in os.environ.items() if not name.startswith("INFLUXDB_")}
-        with self._log_file.open("ab") as log:
-            # In a session of its own, so that Ctrl-C leaves it up until the recorder has finished.
-            server = subprocess.Popen(
-                [self._program, "run", "-config", settings],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                env=environment,
-                start_new_session=True,
-            )
-        self._running = server, Tether(server.pid)
-        deadline = time.monotonic() + _START_S
-        while server.poll() is None and time.monotonic() < deadline:
-            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self._port), 1):
-                return server.poll() is None
-            time.sleep(0.02)
-        return False
+        command = [self._program, "run", "-config", str(settings)]
+        return ServerProcess(command, self._port, self._log_file, environment)
 
     def _settings(self) -> dict[str, object]:
         folder = self._folder
