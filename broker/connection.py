@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 from paho.mqtt import client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
-from broker.framing import FedClient, Splitter, publication
+from broker.framing import FedClient, Splitter, can_feed_paho, publication
 from fogtrail.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ class Connection:
         self._subscriptions = dict(subscriptions or {})
         self._on_change = on_change
         self._loop = asyncio.get_running_loop()
-        self._client: FedClient | None = None
+        self._client: mqtt.Client | None = None
         self._socket: Any = None
         self._handlers: dict[str, Handler] = {}
         self._unsent_bytes = 0
@@ -107,7 +107,7 @@ class Connection:
         if client is None or not self.up or self._unsent_bytes > _MOST_UNSENT_BYTES:
             return False
         self._unsent_bytes += len(payload)
-        if qos or retain or self._writing or client.want_write():
+        if qos or retain or self._writing or client.want_write() or not isinstance(client, FedClient):
             accepted = client.publish(topic, payload, qos, retain).rc == mqtt.MQTT_ERR_SUCCESS
         else:
             accepted, self._unwritten = True, self._unwritten + publication(topic, payload)
@@ -180,7 +180,7 @@ class Connection:
         threading.Thread(target=self._dial, daemon=True).start()
 
     def _dial(self) -> None:
-        outcome: FedClient | str
+        outcome: mqtt.Client | str
         try:
             outcome = self._connect(self._locate())
         except (OSError, ValueError, InputError) as error:
@@ -188,9 +188,10 @@ class Connection:
         with contextlib.suppress(RuntimeError):  # The loop has ended meanwhile.
             self._loop.call_soon_threadsafe(self._dialled, outcome)
 
-    def _connect(self, endpoint: Endpoint) -> FedClient:
+    def _connect(self, endpoint: Endpoint) -> mqtt.Client:
+        kind = FedClient if can_feed_paho() else mqtt.Client
         # A new client each time, because a used one would replay its old QoS 1 messages.
-        client = FedClient(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
+        client = kind(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
         client.connect_timeout = _CONNECT_TIMEOUT_S
         client.max_inflight_messages_set(0)
         client.max_queued_messages_set(_MOST_UNACKNOWLEDGED)
@@ -205,7 +206,7 @@ class Connection:
         client.connect(endpoint.host, endpoint.port, KEEPALIVE_S)
         return client
 
-    def _dialled(self, outcome: FedClient | str) -> None:
+    def _dialled(self, outcome: mqtt.Client | str) -> None:
         if isinstance(outcome, str):
             self._lost(outcome)
             return
@@ -261,6 +262,21 @@ class Connection:
     def _read(self) -> None:
         client = self._client
         assert client is not None
+        if isinstance(client, FedClient):
+            self._read_and_split(client)
+        else:
+            self._let_paho_read(client)
+        self.flush()
+
+    def _let_paho_read(self, client: mqtt.Client) -> None:
+        while client is self._client:
+            if client.loop_read() != mqtt.MQTT_ERR_SUCCESS and client is self._client:
+                self._lost(self.problem)
+            # TLS may hold decrypted bytes that the selector cannot see.
+            if not (isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()):
+                break
+
+    def _read_and_split(self, client: FedClient) -> None:
         try:
             packets = self._splitter.split(self._take())
         except (OSError, ValueError):
@@ -275,7 +291,6 @@ class Connection:
             if client is not self._client:
                 break
         self.has_more = False
-        self.flush()
 
     def _take(self) -> bytes:
         source, wanted = self._socket, min(max(self._splitter.missing, _READ_BYTES), _MOST_READ_BYTES)
@@ -296,7 +311,7 @@ class Connection:
                 raise
         return data
 
-    def _write(self, client: FedClient) -> bool:
+    def _write(self, client: mqtt.Client) -> bool:
         """Our own packets first, since they are made only while paho has none waiting."""
         if self._unwritten and self._socket is not None:
             try:

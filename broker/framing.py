@@ -6,7 +6,11 @@ lock, a dozen objects and three system calls, which was a fifth of a task's roun
 
 import functools
 
+from paho.mqtt import __version__ as paho_version
 from paho.mqtt import client as mqtt
+
+# `FedClient` overrides a private method, so only these versions get it. `make compatibility` tries both.
+TESTED_PAHO = ("2.1.0", "2.2.0")
 
 _PUBLISH, _RETAINED = 0x30, 0x01
 _MOST_LENGTH_BYTES = 4
@@ -31,6 +35,11 @@ class FedClient(mqtt.Client):
             raise BlockingIOError
         taken, self._fed = self._fed[:bufsize], self._fed[bufsize:]
         return bytes(taken)
+
+
+def can_feed_paho() -> bool:
+    """If not, paho reads and writes every packet itself, through its public API."""
+    return paho_version in TESTED_PAHO and hasattr(mqtt.Client, "_sock_recv")
 
 
 def publication(topic: str, payload: bytes) -> bytes:

@@ -1,16 +1,21 @@
 import asyncio
 import contextlib
 import itertools
+from functools import partial
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from broker import loop
+from broker import framing, loop
+from broker.access import FleetTopics
+from broker.bundle import Bundle
 from broker.connection import Connection, Endpoint
+from broker.fleet_broker import FleetBroker
 from broker.framing import Splitter, publication
 from broker.launch import PrivateBroker
 from tests.needs import program
+from tests.provisioning.install.fleets import free_ports, provisioned
 
 PING_RESPONSE, AT_QOS_1 = b"\xd0\x00", b"\x32\x06\x00\x01t\x00\x07x"
 # Either side of each step in the size of a packet's length.
@@ -55,7 +60,40 @@ def test_a_broken_packet_is_refused(stream):
         Splitter().split(stream)
 
 
-def test_both_ways_of_publishing_share_a_connection_that_cannot_keep_up(tmp_path):
+@pytest.fixture(params=["installed", "untested"])
+def paho(request, monkeypatch):
+    if request.param == "untested":
+        monkeypatch.setattr(framing, "paho_version", "2.99.0")
+        # As if that version had changed what we override.
+        monkeypatch.setattr(framing.FedClient, "_sock_recv", None)
+
+
+def test_a_connection_over_tls_loses_no_small_message_and_comes_back_after_its_broker(tmp_path, paho):
+    """Many messages share a TLS record, and the selector sees only the first of them."""
+    program("mosquitto")
+    port, got = free_ports(), []
+    bundle = Bundle.open(provisioned(tmp_path, gate=f"127.0.0.1:{port}") / "nodes/gate")
+    topic = FleetTopics("park").positions
+
+    async def echo(broker):
+        locate, handlers = partial(bundle.directory().endpoint, "gate"), {topic: lambda _, n: got.append(n)}
+        with contextlib.closing(Connection(locate, "test", handlers)) as connection:
+            for count in (200, 400):
+                broker.start()
+                assert await connection.wait_until_up(30)
+                for number in range(len(got), count):
+                    assert connection.publish(topic, b"%d" % number, more=True)
+                connection.flush()
+                assert await loop.until(lambda count=count: len(got) == count, 30)
+                broker.stop()
+                assert await loop.until(lambda: not connection.up, 30)
+
+    with PrivateBroker(tmp_path / "log", port, FleetBroker(bundle, tmp_path / "state").prepare) as broker:
+        asyncio.run(echo(broker))
+    assert got == [b"%d" % number for number in range(400)]
+
+
+def test_both_ways_of_publishing_share_a_connection_that_cannot_keep_up(tmp_path, paho):
     """Nothing reads until all is published, so writes stop in mid-packet."""
     program("mosquitto")
     sent = [(f"t/{n % 3 == 2:d}", bytes([n]) * size) for n, size in enumerate([*SIZES, 900_000] * 6)]
