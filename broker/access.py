@@ -25,7 +25,6 @@ Name = Annotated[str, Meta(pattern=r"\A\w[\w.-]*\Z")]
 
 RSA_EXPONENT = 65537
 _HASH_ROUNDS = 101
-_SHA256_DIGEST_INFO = bytes.fromhex("3031300d060960864801650304020105000420")
 
 
 class Member(msgspec.Struct, frozen=True):
@@ -151,10 +150,14 @@ def admits(access: AccessList, device: str, secret: str) -> bool:
 
 
 def _is_signed_by(signer: bytes, signed: Signed) -> bool:
-    """RFC 8017, 8.2.2: build the expected block and compare. Nodes have no cryptography package."""
-    modulus, signature = int.from_bytes(signer), int.from_bytes(signed.signature)
-    if len(signed.signature) != len(signer) or signature >= modulus:
+    # Not `cryptography`: it would take an idle daemon past its memory budget, and Termux needs Rust to build it.
+    from Cryptodome.Hash import SHA256
+    from Cryptodome.PublicKey import RSA
+    from Cryptodome.Signature import pkcs1_15
+
+    try:
+        key = RSA.construct((int.from_bytes(signer), RSA_EXPONENT))
+        pkcs1_15.new(key).verify(SHA256.new(signed.body.encode()), signed.signature)
+    except ValueError:
         return False
-    tail = b"\0" + _SHA256_DIGEST_INFO + hashlib.sha256(signed.body.encode()).digest()
-    expected = b"\0\1" + tail.rjust(len(signer) - 2, b"\xff")
-    return hmac.compare_digest(pow(signature, RSA_EXPONENT, modulus).to_bytes(len(signer)), expected)
+    return True

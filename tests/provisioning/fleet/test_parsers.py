@@ -4,11 +4,12 @@ import contextlib
 import shutil
 from pathlib import Path
 
+import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from broker.access import AccessList, UntrustedError, verified
+from broker.access import AccessList, Signed, UntrustedError, verified
 from broker.bundle import Bundle
 from broker.credential import Credential
 from fogtrail.errors import InputError
@@ -36,6 +37,17 @@ def test_a_changed_list_is_refused_or_says_the_same(payload):
     bundle = Bundle.open(FIXTURE / "hub")
     with contextlib.suppress(UntrustedError):
         assert verified(payload, bundle.manifest.signer, AccessList) == bundle.access()[0]
+
+
+@pytest.mark.parametrize("signature", [b"", bytes(384), b"\xff" * 384, b"\1" * 385], ids=range(4))
+@pytest.mark.parametrize("signer", [None, b"", b"\2" * 384, b"\3"], ids=range(4))
+def test_a_signature_or_a_key_that_is_out_of_range_is_refused(signature, signer):
+    signed = msgspec.json.decode((FIXTURE / "hub/access.json").read_bytes(), type=Signed)
+    payload = msgspec.json.encode(msgspec.structs.replace(signed, signature=signature))
+    with pytest.raises(UntrustedError, match="signature"):
+        verified(
+            payload, Bundle.open(FIXTURE / "hub").manifest.signer if signer is None else signer, AccessList
+        )
 
 
 @given(content=mutations("devices/w1.fogtrail"))
