@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from broker import orders
-from broker.launch import find_mosquitto
+from broker.launch import mosquitto_problem
 from broker.loop import until
 from edge_node.runtimes.choice import clear_orphans, prepare_image
 from fogtrail.errors import RunError
@@ -264,7 +264,7 @@ async def open_testbed(site: Site, settings: Settings) -> AsyncIterator[Testbed]
     with workspace() as private:
         testbed = Testbed(site, settings, private)
         try:
-            broker = "outside" if settings.broker else "mosquitto" if find_mosquitto() else "amqtt"
+            broker = "outside" if settings.broker else "amqtt" if mosquitto_problem() else "mosquitto"
             details = {"secure": settings.secure, "cores": os.cpu_count()}
             await testbed.recorder.start(
                 settings.out, Setup("emulated", settings.runtime, broker, settings.seconds, details)
