@@ -12,6 +12,10 @@ from fogtrail.errors import InputError
 T = TypeVar("T")
 
 
+class DamagedError(InputError):
+    """A stored file that no version of fogtrail could read."""
+
+
 class _Versioned(msgspec.Struct):
     format: int
 
@@ -50,4 +54,4 @@ def from_json(content: bytes, kind: type[T], newest_format: int, place: object, 
             raise InputError(place, f"format {found} is newer than this version reads", "Upgrade fogtrail.")
         return msgspec.json.decode(content, type=kind)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        raise InputError(place, f"is damaged ({error})", fix) from None
+        raise DamagedError(place, f"is damaged ({error})", fix) from None

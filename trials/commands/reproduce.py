@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--policy", action="append", default=[], metavar="P", help="one more to compare, such as my.py:Mine")
     add("--jobs", type=int, metavar="N", help="simulations at a time (default: one for each core)")
-    add("--resume", action="store_true", help="keep the simulations that DIR holds already, and run the rest")
+    add("--resume", action="store_true", help="keep what the same code has put in DIR, and run the rest")
     other = parser.add_mutually_exclusive_group().add_argument
     other("--study", choices=("noise", "sensitivity"), help="in place of the seven experiments")
     other("--site", type=Path, metavar="SITE", help="compare the policies on this site instead")

@@ -17,6 +17,7 @@ from pathlib import Path
 import msgspec
 
 from fogtrail.errors import InputError
+from fogtrail.stored import DamagedError, from_json
 from trials.folder.erasure import ERASED
 from trials.folder.reader import Trial
 from trials.folder.store import replace_file
@@ -26,6 +27,7 @@ from trials.recording.influx import Influx, InfluxClient, InfluxError
 log = logging.getLogger(__name__)
 
 CURSORS_FILE = "influx.json"
+_FORMAT = 1
 _LINES_A_WRITE = 5000
 _BLOCKS_A_STEP, _RECORDS_A_STEP = 500, 5000
 _PAUSE_S = 1.0
@@ -42,14 +44,15 @@ class Cursor(msgspec.Struct):
 
 
 class _Cursors(msgspec.Struct):
-    format: int = 1
+    format: int = _FORMAT
     cursors: list[Cursor] = []
 
 
 def read_cursors(folder: Path) -> list[Cursor]:
-    """A damaged file only costs sending the trial again."""
-    with contextlib.suppress(OSError, ValueError, msgspec.DecodeError):
-        return msgspec.json.decode((folder / CURSORS_FILE).read_bytes(), type=_Cursors).cursors
+    """A damaged file only costs sending the trial again. One of a newer format is refused, and so kept."""
+    path = folder / CURSORS_FILE
+    with contextlib.suppress(OSError, DamagedError):
+        return from_json(path.read_bytes(), _Cursors, _FORMAT, path, "Remove it.").cursors
     return []
 
 

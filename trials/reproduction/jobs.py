@@ -1,12 +1,13 @@
 """Runs simulations on every core, each once, and keeps their outcomes so that a long batch can be resumed."""
 
+import functools
 import gc
 import logging
 import multiprocessing
 import os
 import signal
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -19,7 +20,9 @@ from fogtrail.errors import RunError
 from fogtrail.records import Event
 from fogtrail.site import Fault, Site
 from fogtrail.site_file import load_site
+from fogtrail.stored import from_json
 from trials.planning.paper import SLOTS, paper_site
+from trials.reproduction import checksums
 from trials.simulation.metrics import metrics
 from trials.simulation.simulation import Simulation
 
@@ -94,14 +97,18 @@ class _Line(msgspec.Struct):
     job: Job
     # JSON has no NaN.
     outcome: dict[int, dict[str, float | None]]
+    # Checksums of fogtrail's source, and of the user's own policy and site. The first release kept neither.
+    code: str = ""
+    inputs: str = ""
 
 
 def run_jobs(
     jobs: Iterable[Job], journal: Path | None = None, workers: int | None = None
 ) -> dict[Job, Outcome]:
     """Outcomes that `journal` holds already are taken from there, and new ones are added to it as they come."""
-    done = _read_journal(journal) if journal and journal.exists() else {}
     wanted = list(dict.fromkeys(jobs))
+    code, inputs = checksums.of_fogtrail(), _input_checksums(wanted)
+    done = _reusable(journal, code, inputs) if journal and journal.exists() else {}
     waiting = [job for job in wanted if job not in done]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = max(1, min(workers or cores or 1, len(waiting)))
@@ -113,11 +120,14 @@ def run_jobs(
         for future in as_completed(futures):
             job = futures[future]
             done[job] = future.result()
+            # Each simulation reads the user's files anew.
+            if _input_checksums([job])[job] != inputs[job]:
+                cause = "its file or the site changed while the simulations ran"
+                raise RunError(job.policy, cause, "Finish editing, then run this again with --resume.")
             if journal:
+                outcome = {time_s: dict[str, float | None](found) for time_s, found in done[job].items()}
                 with journal.open("ab") as file:
-                    file.write(
-                        b"\n" + msgspec.json.encode({"format": _FORMAT, "job": job, "outcome": done[job]})
-                    )
+                    file.write(b"\n" + msgspec.json.encode(_Line(_FORMAT, job, outcome, code, inputs[job])))
             progress(job)
     except BrokenProcessPool:
         raise RunError(
@@ -142,19 +152,42 @@ def _work(job: Job) -> Outcome:
         gc.collect()
 
 
-def _read_journal(journal: Path) -> dict[Job, Outcome]:
-    done = {}
-    for text in journal.read_bytes().splitlines():
-        try:
-            line = msgspec.json.decode(text, type=_Line)
-        except (msgspec.DecodeError, UnicodeDecodeError):
-            continue  # It was cut short, so that simulation runs again.
-        if line.format == _FORMAT:
-            done[line.job] = {
+def _input_checksums(jobs: list[Job]) -> dict[Job, str]:
+    of_policy, of_site = functools.cache(checksums.of_policy), functools.cache(checksums.of_site)
+    return {
+        job: of_policy(job.policy) + ("" if job.site in ("paper", "small") else of_site(Path(job.site)))
+        for job in jobs
+    }
+
+
+def _reusable(journal: Path, code: str, inputs: dict[Job, str]) -> dict[Job, Outcome]:
+    """Outcomes of one version of the code only: this one's, or else another's that has every job."""
+    by_code: dict[str, dict[Job, Outcome]] = {code: {}}
+    lines = [line for line in _read_journal(journal) if line.job in inputs]
+    for line in lines:
+        if line.inputs == inputs[line.job]:
+            by_code.setdefault(line.code, {})[line.job] = {
                 time_s: {name: float("nan") if value is None else value for name, value in found.items()}
                 for time_s, found in line.outcome.items()
             }
+    done = by_code[code]
+    if not done and (whole := [found for found in by_code.values() if len(found) == len(inputs)]):
+        text = "%s: all these results are from another version of fogtrail. To run this one, give --out a new folder."
+        log.warning(text, journal)
+        return whole[-1]
+    if stale := {line.job for line in lines} - done.keys():
+        text = "%s: %d simulations run again, because fogtrail, the policy or the site has changed since."
+        log.warning(text, journal, len(stale))
     return done
+
+
+def _read_journal(journal: Path) -> Iterator[_Line]:
+    for text in journal.read_bytes().splitlines():
+        try:
+            msgspec.json.decode(text, type=dict)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            continue  # It was cut short, so that simulation runs again.
+        yield from_json(text, _Line, _FORMAT, journal, "Remove that line, or give --out a new folder.")
 
 
 def _progress(jobs: list[Job]) -> Callable[[Job], None]:

@@ -1,12 +1,15 @@
 import csv
 import json
 import random
+import shutil
 
 import msgspec
 import pytest
 
+from fogtrail.errors import InputError
+from tests.released.checkout import V1
 from trials.cli import main
-from trials.reproduction import claims, experiments
+from trials.reproduction import checksums, claims, experiments
 from trials.reproduction.jobs import TIMES_S, Job, outcome_of, run_jobs
 
 
@@ -21,6 +24,39 @@ def test_workers_give_what_one_process_does_and_a_cut_journal_resumes(tmp_path, 
     with caplog.at_level("INFO"):
         assert run_jobs(jobs, journal) == expected
     assert "running 1 simulations" in caplog.text
+
+
+def test_resuming_never_mixes_the_results_of_different_code(tmp_path, caplog):
+    policy, journal = tmp_path / "my.py", tmp_path / "runs"
+    policy.write_text("from edge_node.policies import Dapt\nclass Mine(Dapt): pass\n")
+    ours, theirs = (Job(name, "eeg", 1000, 2, 1, site="small") for name in ("dapt", f"{policy}:Mine"))
+
+    def kept(jobs, **changes):
+        """Those of the jobs whose results are taken from the journal."""
+        lines = [json.loads(line) for line in journal.read_text().split("\n")[1:]]
+        journal.write_text("".join("\n" + json.dumps(line | {"outcome": {}} | changes) for line in lines))
+        return [job for job, outcome in run_jobs(jobs, journal, 1).items() if not outcome]
+
+    run_jobs([ours, theirs], journal, 1)
+    assert kept([ours, theirs]) == [ours, theirs]
+    policy.write_text(policy.read_text().replace("pass", "review_s = 1.0"))
+    assert kept([ours, theirs]) == [ours]
+    assert kept([ours, theirs], code="other") == [ours, theirs]
+    assert "from another version of fogtrail" in caplog.text
+    assert kept([ours, msgspec.structs.replace(ours, seed=1001)]) == []
+    with pytest.raises(InputError, match="format 2 is newer"):
+        kept([ours], format=2)
+
+
+def test_a_sites_checksum_follows_the_files_that_it_names(tmp_path):
+    site = shutil.copytree(V1 / "site", tmp_path / "site") / "site.toml"
+    seen = {checksums.of_site(site), checksums.of_site(V1 / "site/site.toml")}
+    assert len(seen) == 1
+    for name in ("walk.gpx", "modules.py"):
+        with site.with_name(name).open("a") as file:
+            file.write("\n")
+        seen.add(checksums.of_site(site))
+    assert len(seen) == 3
 
 
 def test_a_difference_is_claimed_only_when_the_seeds_agree():
