@@ -8,7 +8,7 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from broker.tether import Tether
+from broker.server.orphan_guard import Tether
 from fogtrail.errors import RunError
 
 # Below the range that systems hand to outgoing connections, one of which could take the port of a server

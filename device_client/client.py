@@ -9,18 +9,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from broker import orders, topics
-from broker.directory import Directory
-from broker.link import Link
+from broker.link import orders
+from broker.link.layer import Link
 from broker.loop import Waker, until
-from broker.signals import Send, Unwatch, Watch
-from broker.uplink import Uplink
+from broker.mqtt.directory import Directory
+from broker.telemetry.uplink import Uplink
 from device_client.coverage import Coverage
 from device_client.positions.fix import Fix
 from device_client.sampling import Sampling
 from device_client.session.attachment import Identity
 from device_client.session.engine import Session
-from device_client.session.signals import Leave, SessionEvent
+from device_client.session.events import Leave, SessionEvent
 from device_client.walking import Walking
 from fogtrail.application import Application
 from fogtrail.apps.sensors import open_sensor
@@ -28,7 +27,9 @@ from fogtrail.errors import InputError, RunError
 from fogtrail.meters import battery_percent, open_energy_meter
 from fogtrail.modules.loading import load_function
 from fogtrail.modules.worker import Worker
-from fogtrail.records import AnyRecord, DeviceStatus, Event, Position
+from fogtrail.protocol import topics
+from fogtrail.protocol.link_events import Send, Unwatch, Watch
+from fogtrail.protocol.records import AnyRecord, DeviceStatus, Event, Position
 from fogtrail.site import Site, Walker
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TextIO
 
 from fogtrail.modules.values import to_json
-from fogtrail.records import AnyRecord, DeviceStatus, Event, Handover, Position, TaskDone
+from fogtrail.protocol.records import AnyRecord, DeviceStatus, Event, Handover, Position, TaskDone
 
 
 class Console:

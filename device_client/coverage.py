@@ -5,8 +5,8 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 
-from broker.messages import Beacon
 from fogtrail.geo import Located, distance_m, offset_m
+from fogtrail.protocol.control import Beacon
 from fogtrail.site import Node
 
 MOST_SENSED = 64

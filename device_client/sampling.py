@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Iterator, Sequence
 
-from device_client.session.signals import Sampled
+from device_client.session.events import Sampled
 from fogtrail.errors import RunError
 from fogtrail.modules.values import encode
 from fogtrail.modules.worker import describe

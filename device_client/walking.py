@@ -1,11 +1,11 @@
 """Turns a walker's source of position into what its session needs to hear."""
 
-from broker.messages import Whereabouts
 from device_client.coverage import Coverage
-from device_client.positions.choice import open_position
 from device_client.positions.fix import Fix
 from device_client.positions.noise import GpsNoise
-from device_client.session.signals import Moved
+from device_client.positions.selection import open_position
+from device_client.session.events import Moved
+from fogtrail.protocol.control import Whereabouts
 from fogtrail.site import Site, Walker
 
 

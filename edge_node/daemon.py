@@ -15,26 +15,27 @@ from typing import Literal
 
 import msgspec
 
-from broker import orders, topics
-from broker.directory import Directory
-from broker.link import Link
+from broker.link import orders
+from broker.link.layer import Link
 from broker.loop import Waker, until
-from broker.messages import OPERATOR, Configure, Drain, Packet, Presence
-from broker.signals import Received, Send, Unwatch, Watch
-from broker.uplink import Uplink
-from edge_node.engines import signals
+from broker.mqtt.directory import Directory
+from broker.telemetry.uplink import Uplink
+from edge_node.engines import events as engine_events
+from edge_node.engines.clustering.discovery import discover
 from edge_node.engines.context import Context, Settings
-from edge_node.engines.discovery import discover
+from edge_node.engines.events import NodeEffect, NodeEvent
 from edge_node.engines.node import NodeEngine
-from edge_node.engines.signals import NodeEffect, NodeEvent
-from edge_node.policies.choice import load_policy
-from edge_node.runtimes.choice import open_runtime
+from edge_node.policies.loading import load_policy
+from edge_node.resources import Vitals, memory_for_modules_mb
 from edge_node.runtimes.interface import ModuleKey
-from edge_node.vitals import Vitals, memory_for_modules_mb
+from edge_node.runtimes.selection import open_runtime
 from fogtrail import __version__
 from fogtrail.errors import InputError
 from fogtrail.modules.protocol import Loaded, Ran
-from fogtrail.records import AnyRecord, Event
+from fogtrail.protocol import topics
+from fogtrail.protocol.control import OPERATOR, Configure, Drain, Packet, Presence
+from fogtrail.protocol.link_events import Received, Send, Unwatch, Watch
+from fogtrail.protocol.records import AnyRecord, Event
 from fogtrail.site import Node, Phase, Site
 
 log = logging.getLogger(__name__)
@@ -121,14 +122,14 @@ class Daemon:
         node = self._context.node
         listed = self._directory.nodes[node.id]
         if (listed.lat, listed.lon) != (node.lat, node.lon):
-            self.handle([signals.Relocated(listed.lat, listed.lon)])
+            self.handle([engine_events.Relocated(listed.lat, listed.lon)])
         self.handle([discover(self._context.node, self._directory.nodes.values(), self._site.clusters)])
 
     def obey(self, order: orders.Order) -> None:
         if isinstance(order, orders.Impair):
             self._link.emulation.impair(order)
         elif isinstance(order, orders.FailShare):
-            self.handle([signals.FailMigrations(order.share)])
+            self.handle([engine_events.FailMigrations(order.share)])
         elif isinstance(order, orders.DieIn):
             self._fatal_phase = order.phase
 
@@ -154,13 +155,13 @@ class Daemon:
             self._loop.call_soon(self._flush)
 
     def module_ready(self, key: ModuleKey) -> None:
-        self.handle([signals.ModuleReady(key)])
+        self.handle([engine_events.ModuleReady(key)])
 
     def module_replied(self, key: ModuleKey, reply: Loaded | Ran) -> None:
-        self.handle([signals.ModuleReplied(key, reply)])
+        self.handle([engine_events.ModuleReplied(key, reply)])
 
     def module_ended(self, key: ModuleKey, reason: str) -> None:
-        self.handle([signals.ModuleEnded(key, reason)])
+        self.handle([engine_events.ModuleEnded(key, reason)])
 
     def runtime_warning(self, text: str) -> None:
         self._record(Event(self._loop.time(), "runtime", text, "warning", node=self._context.node.id))
@@ -182,15 +183,15 @@ class Daemon:
 
     def _carry_out(self, effect: NodeEffect) -> None:
         match effect:
-            case signals.ToModule():
+            case engine_events.ToModule():
                 self._runtime.send(effect.key, effect.request, more=True)
             case Send() | Watch() | Unwatch():
                 self._link.carry_out(effect)
-            case signals.Provide():
+            case engine_events.Provide():
                 self._runtime.provide(effect.key, effect.ram_mb, effect.cpu_share)
-            case signals.Retire():
+            case engine_events.Retire():
                 self._runtime.retire(effect.key)
-            case signals.EnteredPhase():
+            case engine_events.EnteredPhase():
                 if effect.phase == self._fatal_phase:
                     os.kill(os.getpid(), signal.SIGKILL)
             case _:
@@ -218,7 +219,7 @@ class Daemon:
         self._record(
             Event(now, "configure", f"{node} now uses {order.policy} and {order.migration}", node=node)
         )
-        return signals.Reconfigured(policy, order.migration)
+        return engine_events.Reconfigured(policy, order.migration)
 
     async def _reach_own_broker(self) -> None:
         endpoint = self._directory.endpoint(self._context.node.id)

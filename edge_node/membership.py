@@ -11,8 +11,7 @@ from pathlib import Path
 
 import msgspec
 
-from broker import topics
-from broker.access import (
+from broker.fleet.access import (
     AccessList,
     FleetTopics,
     Member,
@@ -23,14 +22,15 @@ from broker.access import (
     roster_of,
     verified,
 )
-from broker.bundle import Bundle
-from broker.connection import Connection
-from broker.fleet_broker import FleetBroker
-from broker.link import Link
+from broker.fleet.bundle import Bundle
+from broker.fleet.mosquitto import FleetBroker
+from broker.fleet.probe import Visit
+from broker.link.layer import Link
 from broker.loop import until
-from broker.visit import Visit
-from edge_node.floods import Floods
-from fogtrail.stored import store
+from broker.mqtt.connection import Connection
+from edge_node.flood_guard import Floods
+from fogtrail.files.stored import store
+from fogtrail.protocol import topics
 
 log = logging.getLogger(__name__)
 
@@ -203,7 +203,7 @@ class Membership:
                 self._publish_positions()
 
     async def _announce(self) -> None:
-        from broker import mdns
+        from broker.fleet import mdns
 
         known = None
         while True:

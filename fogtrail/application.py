@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Meta, field
 
 from fogtrail.errors import InputError
-from fogtrail.tomlfile import TomlFile, suggestion
+from fogtrail.files.toml import TomlFile, suggestion
 
 FORMAT = 1
 SENSOR = "sensor"

@@ -7,9 +7,9 @@ import tomli_w
 
 from fogtrail.application import Application, application_path, load_application
 from fogtrail.errors import InputError
+from fogtrail.files.toml import Keys, TomlFile, suggestion
 from fogtrail.geo import Point, distance_m
 from fogtrail.site import FORMAT, Site, SiteFile
-from fogtrail.tomlfile import Keys, TomlFile, suggestion
 
 # A point this far from a node, that would be beside it with its coordinates swapped, is a slip.
 _FAR_M = 200_000

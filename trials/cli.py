@@ -13,7 +13,7 @@ import sys
 
 from fogtrail import __version__
 from fogtrail.errors import InputError, RunError
-from fogtrail.hashing import restart_with_fixed_hashes
+from fogtrail.modules.hash_seed import restart_with_fixed_hashes
 
 COMMANDS = {
     "demo": "run a built-in site on this machine",

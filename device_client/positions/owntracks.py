@@ -11,7 +11,7 @@ from urllib.parse import unquote, urlsplit
 import msgspec
 from msgspec import Meta
 
-from broker.connection import Connection, Endpoint
+from broker.mqtt.connection import Connection, Endpoint
 from device_client.positions.fix import Fix
 from device_client.positions.live import LatestFix, is_position, velocity_mps
 from fogtrail.errors import InputError

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from broker import topics
-from broker.messages import (
+from device_client.session.events import Moved, SessionEffect
+from fogtrail.agenda import Agenda, Alarm
+from fogtrail.protocol import topics
+from fogtrail.protocol.control import (
     Accept,
     Attach,
     Body,
@@ -20,11 +22,9 @@ from broker.messages import (
     ToDevice,
     Whereabouts,
 )
-from broker.signals import Reachable, Send, Unreachable, Unwatch, Watch
-from device_client.session.signals import Moved, SessionEffect
-from fogtrail.agenda import Agenda, Alarm
-from fogtrail.plan import Plan
-from fogtrail.records import Event, Handover
+from fogtrail.protocol.link_events import Reachable, Send, Unreachable, Unwatch, Watch
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.records import Event, Handover
 from fogtrail.routes import DEVICE
 from fogtrail.site import Timing
 

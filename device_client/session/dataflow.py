@@ -5,18 +5,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from device_client.session.attachment import Identity
-from device_client.session.signals import SessionEffect
+from device_client.session.events import SessionEffect
 from fogtrail.agenda import Agenda
 from fogtrail.application import ACTUATOR, SENSOR, Application
 from fogtrail.costs import seconds_per_byte
 from fogtrail.flows.intake import Intake, Joined
-from fogtrail.flows.messages import BATCH_ITEMS, Ack, Data, FlowEnd
 from fogtrail.flows.outlet import Outlet
 from fogtrail.modules.protocol import MOST_OUTPUT_BYTES, Open, Ran, Run
 from fogtrail.modules.values import encode, encode_result
 from fogtrail.modules.worker import Worker
-from fogtrail.plan import Plan
-from fogtrail.records import Event, TaskDone, TasksLost
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.records import Event, TaskDone, TasksLost
+from fogtrail.protocol.tasks import BATCH_ITEMS, Ack, Data, FlowEnd
 from fogtrail.routes import DEVICE
 from fogtrail.site import Site
 

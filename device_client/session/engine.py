@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 
-from broker import topics
-from broker.messages import ToDevice
-from broker.signals import Reachable, Received, Unreachable
 from device_client.session.attachment import Attachment, Identity
 from device_client.session.dataflow import Dataflow
-from device_client.session.signals import Leave, Moved, Sampled, SessionEffect, SessionEvent
+from device_client.session.events import Leave, Moved, Sampled, SessionEffect, SessionEvent
 from fogtrail.agenda import Agenda
-from fogtrail.flows.messages import Ack, Data
 from fogtrail.modules.worker import Worker
-from fogtrail.plan import Plan
+from fogtrail.protocol import topics
+from fogtrail.protocol.control import ToDevice
+from fogtrail.protocol.link_events import Reachable, Received, Unreachable
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.tasks import Ack, Data
 from fogtrail.site import Site
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from device_client.tracks.track import LIMIT_MIB, Track, TrackBuilder, TrackOptions
 from fogtrail.errors import InputError
-from fogtrail.textfile import decode, read_bytes
+from fogtrail.files.text import decode, read_bytes
 
 _EXPORT = "Export it as GPX, NMEA, CSV, TCX, FIT, KML, KMZ, GeoJSON or PLT."
 _XML_ROOTS = {"gpx": "gpx", "trainingcenterdatabase": "tcx", "kml": "kml", "document": "kml", "folder": "kml"}

@@ -1,6 +1,6 @@
 // The page's life. It is a device only while it is on screen, and in one tab at a time.
 
-import { Attendance } from "./attendance.js";
+import { Attendance } from "./active_tab.js";
 import { isStillEnrolled, takeEnrolment } from "./enrolment.js";
 import { onTap, show, showMessage } from "./screen/screen.js";
 import { viewOf } from "./screen/view.js";

@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from broker.messages import Body, Packet
-from edge_node.engines.signals import NodeEffect
-from edge_node.engines.store import Store
+from edge_node.engines.events import NodeEffect
+from edge_node.engines.execution.state_mirror import Store
 from edge_node.policies import Policy
 from fogtrail.agenda import Agenda
 from fogtrail.application import Application
-from fogtrail.records import Event
+from fogtrail.protocol.control import Body, Packet
+from fogtrail.protocol.records import Event
 from fogtrail.routes import DEVICE
 from fogtrail.site import ClusterRule, Limits, Links, Mode, Model, Node, Site, Timing
 

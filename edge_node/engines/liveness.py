@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Hashable
 
-from broker.signals import Reachable, Unreachable, Unwatch, Watch
 from edge_node.engines.context import Context
+from fogtrail.protocol.link_events import Reachable, Unreachable, Unwatch, Watch
 
 
 class Liveness:

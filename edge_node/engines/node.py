@@ -2,8 +2,25 @@
 
 from msgspec.structs import replace
 
-from broker import topics
-from broker.messages import (
+from edge_node.engines.clustering.neighbours import Clustering
+from edge_node.engines.context import Context
+from edge_node.engines.control.controller import Controlling
+from edge_node.engines.control.decisions import Deciding
+from edge_node.engines.events import (
+    Discovered,
+    FailMigrations,
+    ModuleEnded,
+    ModuleReady,
+    ModuleReplied,
+    NodeEffect,
+    NodeEvent,
+    Reconfigured,
+    Relocated,
+)
+from edge_node.engines.hosting.host import Hosting
+from edge_node.engines.liveness import Liveness
+from fogtrail.protocol import topics
+from fogtrail.protocol.control import (
     OPERATOR,
     Adopt,
     Advert,
@@ -18,26 +35,9 @@ from broker.messages import (
     ToDevice,
     Withdraw,
 )
-from broker.signals import Reachable, Received, Send, Unreachable
-from broker.state_messages import StateMessage
-from edge_node.engines.clustering import Clustering
-from edge_node.engines.context import Context
-from edge_node.engines.controlling import Controlling
-from edge_node.engines.deciding import Deciding
-from edge_node.engines.hosting import Hosting
-from edge_node.engines.liveness import Liveness
-from edge_node.engines.signals import (
-    Discovered,
-    FailMigrations,
-    ModuleEnded,
-    ModuleReady,
-    ModuleReplied,
-    NodeEffect,
-    NodeEvent,
-    Reconfigured,
-    Relocated,
-)
-from fogtrail.flows.messages import Ack, Data, FlowMessage
+from fogtrail.protocol.link_events import Reachable, Received, Send, Unreachable
+from fogtrail.protocol.state import StateMessage
+from fogtrail.protocol.tasks import Ack, Data, FlowMessage
 from fogtrail.routes import DEVICE
 
 # Routes can loop for a moment while the hierarchy changes.

@@ -4,10 +4,10 @@ import random
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from broker.messages import Beacon, Card, Whereabouts
 from fogtrail.application import Application
 from fogtrail.costs import CostModel
 from fogtrail.geo import Motion, sojourn_time_s
+from fogtrail.protocol.control import Beacon, Card, Whereabouts
 
 
 class Server:

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from edge_node.runtimes.conversation import Conversation, breach
+from edge_node.runtimes.protocol_guard import Conversation, breach
 from edge_node.runtimes.sandbox import HANG_S, Sandbox, SandboxError, hung, limits_for, with_output
 from fogtrail.application import Application
 from fogtrail.errors import InputError, RunError
@@ -25,7 +25,7 @@ def image_handlers(app: Application) -> Iterator[dict[str, Handler]]:
         yield {}
         return
     # Imported only now, so that applications with no image also run on Windows.
-    from edge_node.runtimes.engine import engine_problem
+    from edge_node.runtimes.docker.engine import engine_problem
 
     if problem := engine_problem():
         raise InputError(
@@ -33,8 +33,8 @@ def image_handlers(app: Application) -> Iterator[dict[str, Handler]]:
             f"an image needs Docker, but {problem}",
             "Or use `run` in place of `image`.",
         )
-    from edge_node.runtimes.containers import ContainerLauncher
-    from edge_node.runtimes.image import check_users_images
+    from edge_node.runtimes.docker.containers import ContainerLauncher
+    from edge_node.runtimes.docker.image import check_users_images
 
     with contextlib.ExitStack() as cleanup:
         launcher = ContainerLauncher(

@@ -12,11 +12,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import fogtrail
-from edge_node.runtimes.owner import folder_mark
+from edge_node.runtimes.ownership import folder_mark
 from edge_node.runtimes.sandbox import HOST_PROGRAM, Limits, SandboxError
 from fogtrail.application import Application
-from fogtrail.hashing import FIXED_HASHES
 from fogtrail.modules.frames import SOCKET_VARIABLE
+from fogtrail.modules.hash_seed import FIXED_HASHES
 
 _KEPT_OUTPUT_BYTES = 4096
 

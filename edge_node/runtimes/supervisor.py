@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from edge_node.runtimes.channel import Channel
-from edge_node.runtimes.conversation import Conversation
+from edge_node.runtimes.frame_socket import Channel
 from edge_node.runtimes.interface import Listener, ModuleKey
+from edge_node.runtimes.protocol_guard import Conversation
 from edge_node.runtimes.sandbox import (
     HANG_S,
     Launcher,

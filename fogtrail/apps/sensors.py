@@ -10,7 +10,7 @@ from fogtrail.application import Application
 from fogtrail.apps import synthetic
 from fogtrail.apps.recordings.signal import Signal, Wanted
 from fogtrail.errors import InputError, RunError
-from fogtrail.tomlfile import suggestion
+from fogtrail.files.toml import suggestion
 
 SOURCES = ("counter", "ecg", "eeg", "steps")
 _UNITS = {"ecg": ("mV", 1e-3), "eeg": ("uV", 1e-6)}

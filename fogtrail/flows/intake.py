@@ -5,8 +5,8 @@ from collections import OrderedDict
 import msgspec
 
 from fogtrail.agenda import Alarm
-from fogtrail.flows.messages import BATCH_BYTES, WINDOW, Ack, Data, FlowEnd, Item
-from fogtrail.plan import Plan
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.tasks import BATCH_BYTES, WINDOW, Ack, Data, FlowEnd, Item
 
 _MOST_EARLY = 256
 

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 
-from fogtrail.flows.messages import BATCH_BYTES, BATCH_ITEMS, Item
+from fogtrail.protocol.tasks import BATCH_BYTES, BATCH_ITEMS, Item
 
 
 class Log:

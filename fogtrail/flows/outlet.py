@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from fogtrail.agenda import Alarm
 from fogtrail.flows.log import Log
-from fogtrail.flows.messages import WINDOW, Ack, Data, FlowEnd, Item
-from fogtrail.plan import Plan
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.tasks import WINDOW, Ack, Data, FlowEnd, Item
 from fogtrail.site import Limits
 
 # Large values narrow the window, so that a backlog cannot swamp a connection.

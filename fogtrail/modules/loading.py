@@ -16,9 +16,9 @@ from typing import Any
 
 from fogtrail.application import Application
 from fogtrail.errors import InputError
+from fogtrail.files.toml import suggestion
 from fogtrail.modules.importing import import_file, split_reference
 from fogtrail.modules.worker import Function, describe
-from fogtrail.tomlfile import suggestion
 
 
 def load_function(app: Application, module_name: str) -> Function:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 
 from fogtrail.errors import InputError
+from fogtrail.files.text import decode, read_bytes
 from fogtrail.tables.source import SourceFile
-from fogtrail.textfile import decode, read_bytes
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _HEAD = 1 << 16

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fogtrail.errors import InputError
-from fogtrail.textfile import decode
+from fogtrail.files.text import decode
 from provisioning.cards import cloud_init, firstrun
 from provisioning.cards.cmdline import COUNTRY, CommandLine
 from provisioning.cards.partition import Partition

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Protocol
 
 from fogtrail.errors import InputError
-from fogtrail.textfile import read_bytes
+from fogtrail.files.text import read_bytes
 
 _LARGEST_MIB = 4
 

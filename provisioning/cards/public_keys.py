@@ -8,7 +8,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_ssh_public_key
 
 from fogtrail.errors import InputError
-from fogtrail.textfile import read_text
+from fogtrail.files.text import read_text
 
 _KEY = re.compile(r"(?:^|\s)((?:ssh|ecdsa|sk)-\S+\s+AAAA\S+)")
 

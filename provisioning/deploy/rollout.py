@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fogtrail.errors import InputError, RunError
-from provisioning import operating
 from provisioning.deploy.ansible import Ansible, Answer
-from provisioning.fleet import Fleet
+from provisioning.fleet import operations
+from provisioning.fleet.folder import Fleet
 from provisioning.install.machines import HUB, Machine, find_machine
 from provisioning.install.ssh import SshKeys
 
@@ -105,22 +105,22 @@ class Rollout:
         return [*options, "--runtime", self._options.runtime] if self._options.runtime else options
 
     def _drain(self, machine: Machine) -> None:
-        if machine.id == HUB or not operating.wait_until_up(self._fleet, machine.id, 3):
+        if machine.id == HUB or not operations.wait_until_up(self._fleet, machine.id, 3):
             return
         log.info("%s: moving its users away, for up to %g s", machine.name, self._options.drain_s)
-        if not operating.drain(self._fleet, machine.id, self._options.drain_s):
+        if not operations.drain(self._fleet, machine.id, self._options.drain_s):
             log.warning("%s: some users have nowhere to go; they will wait, and lose nothing", machine.name)
 
     def _take_users(self, machine: Machine) -> None:
         if machine.id != HUB:
-            operating.drain(self._fleet, machine.id, 3, on=False)
+            operations.drain(self._fleet, machine.id, 3, on=False)
 
     def _switch(self, machine: Machine, release: str) -> None:
         log.info("%s: starting release %s", machine.name, release)
         answer = self._ansible.run(machine, "switch")
         cause = f"release {release} did not come up"
         if answer.word == "running":
-            if machine.id == HUB or operating.wait_until_up(
+            if machine.id == HUB or operations.wait_until_up(
                 self._fleet, machine.id, self._options.patience_s
             ):
                 return

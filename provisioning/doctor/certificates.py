@@ -4,9 +4,9 @@ import contextlib
 import ssl
 import time
 
-from broker.bundle import Bundle
+from broker.fleet.bundle import Bundle
 from provisioning.doctor.finding import Finding
-from provisioning.node_report import WARN_WITHIN_S, date
+from provisioning.fleet.node_report import WARN_WITHIN_S, date
 
 _RENEW = "On the operator's machine, run `fogtrail provision` again, then `fogtrail deploy`."
 # OpenSSL's code for a certificate that is not yet valid.

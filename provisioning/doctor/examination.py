@@ -10,15 +10,15 @@ from pathlib import Path
 from msgspec.structs import replace
 
 import fogtrail
-from broker.bundle import Bundle
-from broker.credential import Credential, is_credential
-from broker.fleet_broker import KEPT
+from broker.fleet.bundle import Bundle
+from broker.fleet.credential import Credential, is_credential
+from broker.fleet.mosquitto import KEPT
 from fogtrail.errors import InputError
-from fogtrail.state_folder import default_state_folder
+from fogtrail.files.state_folder import default_state_folder
 from provisioning.doctor import machine, peers
 from provisioning.doctor.certificates import check_certificates
 from provisioning.doctor.finding import Finding
-from provisioning.fleet import REGISTER
+from provisioning.fleet.folder import REGISTER
 from provisioning.install.contents import HUB_INFLUX, INSTALLED_BUNDLE
 
 _INSTALLED_STATE = Path("/var/lib/fogtrail")

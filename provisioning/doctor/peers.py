@@ -11,13 +11,13 @@ from functools import partial
 from urllib.parse import urlsplit
 
 from broker import loop
-from broker.access import FleetTopics, Member
-from broker.fleet_directory import FleetDirectory
-from broker.visit import Visit
+from broker.fleet.access import FleetTopics, Member
+from broker.fleet.directory import FleetDirectory
+from broker.fleet.probe import Visit
 from device_client.positions.gpsd_source import GpsdSource, gpsd_address
-from edge_node.runtimes.choice import docker_problem
+from edge_node.runtimes.selection import docker_problem
 from provisioning.doctor.finding import Finding
-from provisioning.node_report import unreachable
+from provisioning.fleet.node_report import unreachable
 
 PATIENCE_S = 5.0
 

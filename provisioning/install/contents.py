@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from broker.access import Member
+from broker.fleet.access import Member
 from fogtrail.modules.loading import imported_packages
 from fogtrail.site import Site
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fogtrail.errors import InputError
-from provisioning.fleet import Fleet
-from provisioning.hosts import host_label
+from provisioning.fleet.folder import Fleet
+from provisioning.fleet.hosts import host_label
 
 HUB = "@hub"
 

@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from fogtrail.errors import InputError
-from fogtrail.stored import store
-from provisioning.fleet import Fleet
+from fogtrail.files.stored import store
+from provisioning.fleet.folder import Fleet
 from provisioning.install.machines import HUB, Machine
 
 # The account that `flash` makes. It has no password, and sudo asks for none.

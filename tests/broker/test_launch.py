@@ -5,7 +5,7 @@ import sys
 import psutil
 import pytest
 
-from broker.launch import PrivateBroker, mosquitto_problem
+from broker.server.private_broker import PrivateBroker, mosquitto_problem
 from broker.server_process import ServerProcess, ServerStartError, free_port
 from tests.needs import fogtrail, program
 

@@ -154,7 +154,7 @@ def print_gaps(trial, failure):
 
 
 def docker():
-    from edge_node.runtimes.choice import docker_problem
+    from edge_node.runtimes.selection import docker_problem
 
     need(not docker_problem(), "Docker")
     import docker

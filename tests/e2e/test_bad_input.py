@@ -6,9 +6,9 @@ import socket
 import pytest
 from paho.mqtt import publish
 
-from broker.launch import PrivateBroker, free_port
-from broker.topics import Topics
-from broker.wire import MOST_MESSAGE_BYTES
+from broker.link.wire import MOST_MESSAGE_BYTES
+from broker.server.private_broker import PrivateBroker, free_port
+from fogtrail.protocol.topics import Topics
 from tests.e2e.runs import ENDLESS, LIGHT, json_lines, start_run, summary, table
 from tests.e2e.sites import DIAMOND, SINGLE, node, standing, write_site
 from tests.needs import fogtrail, until

@@ -11,15 +11,15 @@ import pytest
 import segno
 from playwright.sync_api import expect
 
-from fogtrail.records import Event, Migration
+from fogtrail.protocol.records import Event, Migration
 from tests.device_client.web.chromium import chromium
 from tests.needs import until
-from tests.trials.dashboard.conftest import kept_to_loopback  # noqa: F401
-from tests.trials.dashboard.fleet import Fleet
-from tests.trials.dashboard.rig import PHONE, Room, ask, fits, started, visit
+from tests.trials.live.dashboard.conftest import kept_to_loopback  # noqa: F401
+from tests.trials.live.dashboard.fleet import Fleet
+from tests.trials.live.dashboard.rig import PHONE, Room, ask, fits, started, visit
 from trials import open_trial
-from trials.dashboard.address import Address
-from trials.phone.trust import fingerprint
+from trials.live.dashboard.address import Address
+from trials.live.phone.trust import fingerprint
 
 expect.set_options(timeout=60_000)
 NOTE = '=1+1, "rain"\n<script>alert(1)</script>'

@@ -2,7 +2,7 @@
 
 import pytest
 
-from edge_node.runtimes.choice import docker_problem
+from edge_node.runtimes.selection import docker_problem
 from tests.e2e.runs import ENDLESS, LIGHT, assert_exact, print_gaps, start_run, table
 from tests.e2e.sites import DIAMOND, RESTLESS, SINGLE, fault, node, standing, walking, write_site
 from tests.needs import need

@@ -8,10 +8,10 @@ import time
 import pytest
 
 from tests.needs import program, until
-from tests.trials.dashboard.fleet import Fleet
+from tests.trials.live.dashboard.fleet import Fleet
 from trials import open_trial
-from trials.recording.influx import InfluxClient
-from trials.recording.influxd import PrivateInflux
+from trials.live.recording.influx import InfluxClient
+from trials.live.recording.influxd import PrivateInflux
 
 
 @pytest.mark.parametrize("away_s", [3, pytest.param(60, marks=pytest.mark.soak)])

@@ -6,7 +6,7 @@ import pytest
 
 from fogtrail.modules.reference import run_application
 from fogtrail.modules.values import decode
-from fogtrail.records import Event, Handover, Migration, Position, TaskDone
+from fogtrail.protocol.records import Event, Handover, Migration, Position, TaskDone
 from tests.device_client.web.chromium import chromium
 from tests.device_client.web.field import Field, write_site
 from tests.device_client.web.phone import Phone

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from broker.launch import PrivateBroker
+from broker.server.private_broker import PrivateBroker
 from tests.e2e.runs import json_lines
 from tests.needs import program
 

@@ -9,7 +9,7 @@ import urllib.request
 
 import tomli_w
 
-from broker.launch import PrivateBroker, free_port
+from broker.server.private_broker import PrivateBroker, free_port
 from tests.device_client.positions.test_gpsd import gpsfake
 from tests.device_client.tracks.test_formats import gpsd_reports
 from tests.e2e.runs import (
@@ -28,8 +28,8 @@ from tests.e2e.runs import (
 )
 from tests.e2e.sites import DIAMOND, PATIENT, RESTLESS, SINGLE, node, standing, walking, write_site
 from tests.needs import fogtrail, program, shared, until
-from trials.local.demo import write_demo_site
-from trials.recording.influxd import PrivateInflux
+from trials.live.local.demo import write_demo_site
+from trials.live.recording.influxd import PrivateInflux
 
 
 def test_a_users_graph_follows_a_walk_past_four_tight_nodes_in_docker(tmp_path):

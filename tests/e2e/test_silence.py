@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from broker.launch import TUNING
-from edge_node.runtimes.choice import docker_problem
+from broker.server.private_broker import TUNING
+from edge_node.runtimes.selection import docker_problem
 from tests.e2e.runs import Command, assert_exact, print_gaps, table, unique
 from tests.e2e.sites import DIAMOND, node, standing, write_site
 from tests.needs import need, program, until

@@ -5,12 +5,12 @@ import time
 
 import pytest
 
-from broker import orders
+from broker.link import orders
 from fogtrail.site import Fault
 from tests.edge_node.engines.stage import stage, street
-from tests.trials.simulation import street as simulated
-from trials.local.faults import Faults
-from trials.simulation.metrics import metrics
+from tests.trials.simulation.simulator import street as simulated
+from trials.live.local.faults import Faults
+from trials.simulation.simulator.metrics import metrics
 
 
 def latency_ms(*faults):

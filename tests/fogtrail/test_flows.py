@@ -3,9 +3,9 @@ from hypothesis import strategies as st
 
 from fogtrail.agenda import Clock
 from fogtrail.flows.intake import Intake
-from fogtrail.flows.messages import WINDOW, Data, FlowEnd
 from fogtrail.flows.outlet import Outlet
-from fogtrail.plan import Plan
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.tasks import WINDOW, Data, FlowEnd
 from fogtrail.site import Limits
 
 PLAN = Plan("w", 1, 1, "app", "n")

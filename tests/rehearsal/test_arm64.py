@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from provisioning import operating
-from provisioning.fleet import Fleet
+from provisioning.fleet import operations
+from provisioning.fleet.folder import Fleet
 from tests.needs import program, until
 from tests.provisioning.install.fleets import free_ports, provisioned
 from tests.rehearsal import roots
@@ -74,7 +74,7 @@ def test_the_wheels_install_and_the_daemon_starts(fleet, suite, tmp_path):
 
 def comes_up(fleet, command, options):
     with running(command, **options) as daemon:
-        until(lambda: daemon.poll() is not None or operating.wait_until_up(fleet, "gate", 5), 300)
+        until(lambda: daemon.poll() is not None or operations.wait_until_up(fleet, "gate", 5), 300)
         if daemon.poll() is not None:
             return False
         daemon.terminate()

@@ -7,22 +7,23 @@ import shutil
 import msgspec
 import pytest
 
-from broker import telemetry, wire
-from broker.spool import Spool, read_spool, spool_owner
+from broker.link import wire
+from broker.telemetry import batch_format
+from broker.telemetry.spool import Spool, read_spool, spool_owner
 from fogtrail.errors import InputError
 from fogtrail.modules import protocol
-from fogtrail.records import AnyRecord
+from fogtrail.protocol.records import AnyRecord
 from fogtrail.site_file import load_site
 from tests.device_client.web.conftest import bench  # noqa: F401
 from tests.released.checkout import V1
 from tests.released.describing import plain, within
 from trials import open_trial
-from trials.folder.writer import Setup, TrialWriter
-from trials.phone.files import page_files
-from trials.recording import feeder
-from trials.recording.importing import import_spools
-from trials.reproduction import experiments
-from trials.reproduction.jobs import Job, run_jobs
+from trials.live.phone.files import page_files
+from trials.live.recording import influx_export
+from trials.live.recording.importing import import_spools
+from trials.results.store.writer import Setup, TrialWriter
+from trials.studies.reproduction import experiments
+from trials.studies.reproduction.jobs import Job, run_jobs
 
 SAMPLES = V1 / "release"
 CONTENTS = json.loads((SAMPLES / "contents.json").read_text())
@@ -34,8 +35,8 @@ def codec(name):
     lane = name.partition("/")[0]
     return {
         "presence": (wire.decode_presence, msgspec.json.encode),
-        "delivery": (telemetry.decode_delivery, pack),
-        "receipt": (telemetry.decode_receipt, pack),
+        "delivery": (batch_format.decode_delivery, pack),
+        "receipt": (batch_format.decode_receipt, pack),
         "frame": (functools.partial(msgspec.msgpack.decode, type=protocol.Request | protocol.Reply), pack),
     }.get(lane) or (functools.partial(wire.decode, lane), lambda packets: next(wire.encode(lane, packets)))
 
@@ -55,7 +56,7 @@ def test_the_release_reads_todays_messages_and_spools(release, tmp_path):
     (tmp_path / "wire.json").write_text(json.dumps(again))
     for folder in (SAMPLES / "spool").iterdir():
         spool = Spool(tmp_path / "spool" / folder.name, spool_owner(folder), 1 << 20)
-        for batch in map(telemetry.decode_batch, read_spool(folder)):
+        for batch in map(batch_format.decode_batch, read_spool(folder)):
             spool.append(pack(msgspec.structs.replace(batch, records=msgspec.Raw(pack(records_of(batch))))))
         spool.close()
     assert release.read(tmp_path) == {key: CONTENTS[key] for key in ("wire", "spool")}
@@ -65,7 +66,7 @@ def test_the_release_reads_todays_messages_and_spools(release, tmp_path):
 def test_a_released_spool_goes_on_from_its_cursor(source, tmp_path):
     folder = shutil.copytree(SAMPLES / "spool" / source.partition("/")[2], tmp_path / "spool")
     spool, released = Spool(folder, source, 1 << 20), CONTENTS["spool"][source]
-    batches = [records_of(telemetry.decode_batch(entry)) for entry in spool.peek(1 << 20)]
+    batches = [records_of(batch_format.decode_batch(entry)) for entry in spool.peek(1 << 20)]
     spool.close()
     assert within(plain(batches), released) == released
 
@@ -111,9 +112,11 @@ def test_a_released_batch_of_simulations_is_read_and_the_release_reads_todays(re
 
 
 def test_influx_cursors_are_read_unless_they_are_newer_or_damaged(tmp_path):
-    assert within(plain(feeder.read_cursors(SAMPLES)), CONTENTS["influx.json"]) == CONTENTS["influx.json"]
+    assert (
+        within(plain(influx_export.read_cursors(SAMPLES)), CONTENTS["influx.json"]) == CONTENTS["influx.json"]
+    )
     (tmp_path / "influx.json").write_text('{"format": 1, "cursors": [{"url"')
-    assert feeder.read_cursors(tmp_path) == []
+    assert influx_export.read_cursors(tmp_path) == []
     (tmp_path / "influx.json").write_text('{"format": 2, "cursors": {}}')
     with pytest.raises(InputError, match="format 2 is newer"):
-        feeder.read_cursors(tmp_path)
+        influx_export.read_cursors(tmp_path)

@@ -15,7 +15,7 @@ import msgspec
 from edge_node.runtimes.blocking import image_handlers
 from fogtrail.application import ACTUATOR, Application, built_in_names, load_application
 from fogtrail.apps.sensors import open_sensor
-from fogtrail.hashing import restart_with_fixed_hashes
+from fogtrail.modules.hash_seed import restart_with_fixed_hashes
 from fogtrail.modules.loading import check_importable
 from fogtrail.modules.reference import Pipeline
 from fogtrail.modules.values import to_json

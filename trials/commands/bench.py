@@ -12,15 +12,15 @@ from pathlib import Path
 import msgspec
 
 from broker import loop
-from broker.launch import MEND_MOSQUITTO, NOT_INSTALLED, mosquitto_problem
-from edge_node.runtimes.choice import docker_problem
+from broker.server.private_broker import MEND_MOSQUITTO, NOT_INSTALLED, mosquitto_problem
+from edge_node.runtimes.selection import docker_problem
 from fogtrail.errors import InputError
-from fogtrail.tomlfile import suggestion
-from trials.bench import endurance, fidelity, footprint, migration, speed
-from trials.bench.bench import Bench
-from trials.bench.figure import Figure
-from trials.local.strain import WITHHELD_SHARE, Host, host_warning
-from trials.overrides import seconds as positive
+from fogtrail.files.toml import suggestion
+from trials.commands.site_options import seconds as positive
+from trials.live.local.overload import WITHHELD_SHARE, Host, host_warning
+from trials.studies.bench import endurance, fidelity, footprint, migration, speed
+from trials.studies.bench.bench import Bench
+from trials.studies.bench.figure import Figure
 
 log = logging.getLogger(__name__)
 

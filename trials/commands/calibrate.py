@@ -9,8 +9,8 @@ from edge_node.runtimes.blocking import image_handlers
 from fogtrail.application import load_application
 from fogtrail.errors import InputError
 from fogtrail.modules.loading import check_importable
-from trials.calibration import calibrated_file, measure_costs, measure_speed
 from trials.commands.app import add_sensor_arguments, open_readings, stdout_for_data
+from trials.planning.calibration import calibrated_file, measure_costs, measure_speed
 
 log = logging.getLogger(__name__)
 

@@ -3,8 +3,8 @@ import logging
 from pathlib import Path
 
 from fogtrail.errors import InputError
-from trials.reporting import comparison
-from trials.reporting.style import short
+from trials.results.reporting import comparison
+from trials.results.reporting.style import short
 
 log = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ import itertools
 from pathlib import Path
 
 from fogtrail.site_file import load_site
-from trials.local.conductor import add_local_arguments, conduct
-from trials.local.demo import INTRODUCTION, write_demo_site
-from trials.local.workspace import workspace
-from trials.overrides import add_override_arguments, overridden, seconds
+from trials.commands.site_options import add_override_arguments, overridden, seconds
+from trials.live.local.demo import INTRODUCTION, write_demo_site
+from trials.live.local.run import add_local_arguments, conduct
+from trials.live.local.workspace import workspace
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from fogtrail.errors import InputError, RunError
 from provisioning.deploy.ansible import Ansible, Login
 from provisioning.deploy.rollout import Options, Rollout, choose_machines
-from provisioning.fleet import Fleet
+from provisioning.fleet.folder import Fleet
 from provisioning.install.ssh import SshKeys
 
 

@@ -7,17 +7,18 @@ from typing import TextIO
 
 from msgspec.structs import replace
 
-from broker import loop, orders
-from broker.credential import Credential, is_credential
-from broker.directory import Directory
+from broker import loop
+from broker.fleet.credential import Credential, is_credential
+from broker.link import orders
+from broker.mqtt.directory import Directory
 from device_client.client import Client, Options
 from device_client.console import Console
-from device_client.lookout import Lookout
+from device_client.roster_updates import Lookout
 from fogtrail.errors import InputError
+from fogtrail.files.state_folder import default_state_folder
+from fogtrail.files.toml import is_id
 from fogtrail.site import Site, Walker
 from fogtrail.site_file import load_site
-from fogtrail.state_folder import default_state_folder
-from fogtrail.tomlfile import is_id
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,11 +5,11 @@ import logging
 import sys
 from pathlib import Path
 
-from provisioning.enrolment import enrol
-from provisioning.fleet import Fleet
-from provisioning.hub import Hub
+from provisioning.fleet.enrolment import enrol
+from provisioning.fleet.folder import Fleet
+from provisioning.fleet.hub import Hub
 from trials.commands.status import add_sending_arguments, send_access_list
-from trials.phone.trust import fingerprint, guide_url
+from trials.live.phone.trust import fingerprint, guide_url
 
 log = logging.getLogger(__name__)
 

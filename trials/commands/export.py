@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from fogtrail.errors import InputError
-from fogtrail.textfile import read_text
-from trials.folder import formats, privacy, tables
-from trials.folder.reader import Trial
+from fogtrail.files.text import read_text
+from trials.results.store import formats, privacy, tables
+from trials.results.store.reader import Trial
 
 # The tables that each map format can hold.
 _MAPS = {"gpx": ["positions"], "geojson": ["positions", "nodes"]}
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
             case "geojson":
                 formats.write_geojson_walks(trial.facts, rows, out)
             case "parquet":
-                from trials.folder import arrow
+                from trials.results.store import arrow
 
                 arrow.write_parquet(
                     arrow.reader(trial, table) if rows is plain else arrow.from_rows(columns, rows), out

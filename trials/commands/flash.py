@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from fogtrail.errors import InputError
-from fogtrail.textfile import read_text
+from fogtrail.files.text import read_text
 from provisioning.cards.boot import Choices, prepare
 from provisioning.cards.image import open_image
 from provisioning.cards.partition import FatFile, Folder
@@ -15,7 +15,7 @@ from provisioning.cards.public_keys import read_public_keys
 from provisioning.cards.target import Target
 from provisioning.cards.wifi import Wifi, country_code
 from provisioning.cards.writing import write_image
-from provisioning.fleet import Fleet
+from provisioning.fleet.folder import Fleet
 from provisioning.install.machines import find_machine
 from provisioning.install.ssh import SshKeys
 

@@ -6,19 +6,20 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from broker import loop, orders
-from broker.bundle import Bundle
-from broker.directory import Directory
-from broker.fleet_broker import FleetBroker
-from broker.link import Link
+from broker import loop
+from broker.fleet.bundle import Bundle
+from broker.fleet.mosquitto import FleetBroker
+from broker.link import orders
+from broker.link.layer import Link
+from broker.mqtt.directory import Directory
 from edge_node.daemon import Daemon, Options
 from edge_node.membership import Membership
 from edge_node.watchdog import Watchdog
 from fogtrail.errors import InputError
+from fogtrail.files.state_folder import default_state_folder
+from fogtrail.files.toml import suggestion
 from fogtrail.site import Site
 from fogtrail.site_file import load_site
-from fogtrail.state_folder import default_state_folder
-from fogtrail.tomlfile import suggestion
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -107,7 +108,7 @@ async def _serve(
             membership.serve(link, daemon.rediscover)
         # In a local run, this machine's receiver says nothing of where the node stands.
         if node.gpsd and not args.emulate:
-            from trials.node_position import follow_gpsd
+            from trials.commands.node_position import follow_gpsd
 
             follow_gpsd(node, move)
 

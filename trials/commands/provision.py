@@ -38,8 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from provisioning.bundles import HUB, Options, provision
-    from provisioning.public_certificate import PublicCertificate
+    from provisioning.bundles.provision import HUB, Options, provision
+    from provisioning.credentials.public_certificate import PublicCertificate
     from trials.planning.validation import check_site
 
     if bool(args.public_cert) != bool(args.public_key):

@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 
 from broker import loop
-from broker.directory import Directory
+from broker.mqtt.directory import Directory
 from fogtrail.site_file import load_site
-from provisioning.hub import Hub, is_fleet
-from trials.dashboard.address import add_dashboard_argument
-from trials.field import Field
-from trials.recording.influx import add_influx_arguments, influx_from
+from provisioning.fleet.hub import Hub, is_fleet
+from trials.live.dashboard.address import add_dashboard_argument
+from trials.live.field import Field
+from trials.live.recording.influx import add_influx_arguments, influx_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

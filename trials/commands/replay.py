@@ -6,9 +6,9 @@ import logging
 from pathlib import Path
 
 from broker import loop
-from trials.dashboard.address import Address, add_dashboard_argument
-from trials.dashboard.playback import Playback
-from trials.dashboard.replay import serve_replay
+from trials.live.dashboard.address import Address, add_dashboard_argument
+from trials.live.dashboard.playback import Playback
+from trials.live.dashboard.replay import serve_replay
 
 log = logging.getLogger(__name__)
 

@@ -2,8 +2,8 @@ import argparse
 import logging
 from pathlib import Path
 
-from trials.folder.store import TABLES_FILE
-from trials.reporting.report import write_report
+from trials.results.reporting.report import write_report
+from trials.results.store.schema import TABLES_FILE
 
 # Beyond this the report takes more than a few seconds.
 _LARGE_BYTES = 50 << 20

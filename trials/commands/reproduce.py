@@ -5,13 +5,13 @@ import csv
 import sys
 from pathlib import Path
 
-from edge_node.policies.choice import from_command_line, load_policy
+from edge_node.policies.loading import from_command_line, load_policy
 from fogtrail.errors import InputError
 from fogtrail.site_file import load_site
-from trials.folder.formats import csv_text
-from trials.folder.writer import refuse_to_overwrite
-from trials.reproduction import experiments, studies
-from trials.reproduction.jobs import run_jobs
+from trials.results.store.formats import csv_text
+from trials.results.store.writer import refuse_to_overwrite
+from trials.studies.reproduction import experiments, studies
+from trials.studies.reproduction.jobs import run_jobs
 
 _JOURNAL = "runs.jsonl"
 _MOST_SEEDS = 1000
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
     rows = experiments.rows_of(readings, run_jobs((reading.job for reading in readings), journal, args.jobs))
     experiments.write_csv(rows, args.out / "results.csv")
     # Only here, as every worker imports this module.
-    from trials.reproduction.report import write_report
+    from trials.studies.reproduction.report import write_report
 
     print(write_report(experiments.Results(rows), args.out))
     return 0

@@ -4,8 +4,8 @@ import argparse
 import logging
 from pathlib import Path
 
-from provisioning.enrolment import revoke
-from provisioning.fleet import Fleet
+from provisioning.fleet.enrolment import revoke
+from provisioning.fleet.folder import Fleet
 from trials.commands.status import add_sending_arguments, send_access_list
 
 log = logging.getLogger(__name__)

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from fogtrail.site_file import load_site
-from trials.local.conductor import add_local_arguments, conduct
-from trials.overrides import add_override_arguments, overridden, seconds
+from trials.commands.site_options import add_override_arguments, overridden, seconds
+from trials.live.local.run import add_local_arguments, conduct
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

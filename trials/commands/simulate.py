@@ -10,16 +10,16 @@ from typing import Any
 from msgspec.structs import replace
 
 from fogtrail.errors import InputError
-from fogtrail.records import Event
+from fogtrail.protocol.records import Event
 from fogtrail.site import Site
 from fogtrail.site_file import load_site
-from trials.commentary import summary_lines
-from trials.folder.store import TABLES_FILE
-from trials.folder.writer import refuse_to_overwrite
-from trials.overrides import add_override_arguments, overridden
-from trials.simulation.measured import Measured
-from trials.simulation.output import simulate_into
-from trials.simulation.simulation import Simulation
+from trials.commands.site_options import add_override_arguments, overridden
+from trials.live.progress import summary_lines
+from trials.results.store.schema import TABLES_FILE
+from trials.results.store.writer import refuse_to_overwrite
+from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.output import simulate_into
+from trials.simulation.simulator.simulation import Simulation
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
     if args.no_report:
         print(args.out / "summary.json")
     else:
-        from trials.reporting.report import write_report
+        from trials.results.reporting.report import write_report
 
         print(write_report(args.out))
     has_errors = any(isinstance(r, Event) and r.kind == "policy-error" for r in simulation.records)
@@ -68,7 +68,7 @@ def _what_to_simulate(
     args: argparse.Namespace, scratch: Path
 ) -> tuple[Site, float, Measured, dict[str, Any]]:
     if (args.site / TABLES_FILE).is_file():
-        from trials.simulation.replay import open_replay
+        from trials.simulation.simulator.replay import open_replay
 
         replay = open_replay(args.site, scratch, load_site(args.nodes) if args.nodes else None)
         for note in replay.notes:

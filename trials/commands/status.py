@@ -7,12 +7,12 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from broker.access import Member
-from fogtrail.stored import as_json
-from provisioning.fleet import Fleet
-from provisioning.hub import Hub
-from provisioning.node_report import WARN_WITHIN_S, NodeReport, date
-from provisioning.operating import PATIENCE_S, survey
+from broker.fleet.access import Member
+from fogtrail.files.stored import as_json
+from provisioning.fleet.folder import Fleet
+from provisioning.fleet.hub import Hub
+from provisioning.fleet.node_report import WARN_WITHIN_S, NodeReport, date
+from provisioning.fleet.operations import PATIENCE_S, survey
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ from importlib import resources
 from pathlib import Path
 
 from fogtrail.errors import InputError, RunError
-from trials.folder.erasure import erase
-from trials.folder.reader import Trial
-from trials.recording import feeder
-from trials.recording.importing import Imported, import_spools
-from trials.recording.influx import Influx, InfluxClient, InfluxError, add_influx_arguments, influx_from
+from trials.live.recording import influx_export
+from trials.live.recording.importing import Imported, import_spools
+from trials.live.recording.influx import Influx, InfluxClient, InfluxError, add_influx_arguments, influx_from
+from trials.results.store.erasure import erase
+from trials.results.store.reader import Trial
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _grafana(_args: argparse.Namespace, _influx: Influx | None) -> None:
-    sys.stdout.write((resources.files("trials.recording") / "grafana.json").read_text())
+    sys.stdout.write((resources.files("trials.live.recording") / "grafana.json").read_text())
 
 
 def _import(args: argparse.Namespace, influx: Influx | None) -> None:
@@ -95,7 +95,7 @@ def _send(folder: Path, influx: Influx, afresh: bool) -> None:
             log.info("%s points sent", f"{sent:,}")
 
     with Trial(folder) as trial, InfluxClient(influx) as client:
-        refusals = feeder.load(folder, client, afresh=afresh, on_write=progress)
+        refusals = influx_export.load(folder, client, afresh=afresh, on_write=progress)
     if refusals:
         raise RunError(
             influx.url, f"some points were refused: {refusals[0]}", "Mend that, and load it again."
@@ -118,12 +118,12 @@ def _erase(args: argparse.Namespace, influx: Influx | None) -> None:
     if influx:
         try:
             with InfluxClient(influx) as client:
-                feeder.erase(args.folder, client, args.device)
+                influx_export.erase(args.folder, client, args.device)
         except InfluxError as error:
             cause = f"{args.device} is gone from the folder, but not from InfluxDB: {error.cause}"
             raise RunError(influx.url, cause, f"{error.fix} Then run this again.") from None
         print(f"{influx.url}: erased from `{influx.database}`")
-    for cursor in feeder.read_cursors(args.folder):
+    for cursor in influx_export.read_cursors(args.folder):
         if influx is None or (cursor.url, cursor.database) != (influx.url, influx.database):
             again = f"--influx {cursor.url} --influx-bucket {cursor.database}"
             log.warning(
@@ -132,6 +132,6 @@ def _erase(args: argparse.Namespace, influx: Influx | None) -> None:
 
 
 def _rewrite_report(folder: Path) -> None:
-    from trials.reporting.report import write_report
+    from trials.results.reporting.report import write_report
 
     log.info("rewrote %s", write_report(folder))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from device_client.positions.choice import is_live, open_walk
+from device_client.positions.selection import is_live, open_walk
 from device_client.positions.walks import Walk, Waypoint
 from fogtrail.application import Application
 from fogtrail.routes import Topology

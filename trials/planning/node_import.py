@@ -10,9 +10,9 @@ import msgspec
 from device_client.tracks.geojson import geometries, lat_lon
 from device_client.tracks.sheet import is_missing, read_sheet, words
 from device_client.tracks.track import TrackBuilder, TrackOptions
+from fogtrail.files.text import read_text
+from fogtrail.files.toml import is_id
 from fogtrail.site import Node
-from fogtrail.textfile import read_text
-from fogtrail.tomlfile import is_id
 from trials.planning.layout import usual_size, with_hierarchy
 
 LIMIT_MIB = 8

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from device_client.positions.choice import is_live
+from device_client.positions.selection import is_live
 from fogtrail.site import Site
 from trials.planning.coverage import Stay, length_m
 from trials.planning.forecast import Forecast, Route

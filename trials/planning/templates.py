@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from device_client.positions.choice import track_walk
+from device_client.positions.selection import track_walk
 from device_client.tracks.track import LIMIT_MIB
 from fogtrail.errors import InputError
+from fogtrail.files.text import read_bytes
 from fogtrail.site import Node, SiteFile, Walker
 from fogtrail.site_file import site_text
-from fogtrail.textfile import read_bytes
 from trials.planning.layout import MOST_PROPOSED, most_nodes_along, nodes_along, with_hierarchy
 
 SITE = "site.toml"

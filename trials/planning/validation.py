@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from device_client.positions.choice import is_live, open_walk
-from edge_node.policies.choice import load_policy
+from device_client.positions.selection import is_live, open_walk
+from edge_node.policies.loading import load_policy
 from fogtrail.apps.sensors import open_sensor
 from fogtrail.errors import InputError
 from fogtrail.geo import Point, distance_m

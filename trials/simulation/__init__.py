@@ -1,1 +1,1 @@
-"""The simulator: the shipped engines in virtual time, with tasks accounted for in bulk."""
+"""Trials in virtual time: the driver, the simulator, and the fault simulation."""

@@ -13,8 +13,8 @@ from msgspec.structs import replace
 from fogtrail.geo import moved
 from fogtrail.site import Node, Site
 from trials.planning.paper import CENTRE, MIPS, SLOTS, paper_site
-from trials.simulation.metrics import metrics
-from trials.simulation.simulation import Simulation
+from trials.simulation.simulator.metrics import metrics
+from trials.simulation.simulator.simulation import Simulation
 
 _CELL_M = (2000 / 6, 200.0)
 # Ten walkers a node would swamp the paper's slots and MIPS with `ecg`, so they run a light graph on more slots.

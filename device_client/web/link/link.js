@@ -1,9 +1,9 @@
-// The link layer, as in broker/link.py: packets to and from the nodes' brokers, and news of who is up.
+// The link layer, as in broker/link/layer.py: packets to and from the nodes' brokers, and news of who is up.
 
 import { MalformedError } from "../wire/bytes.js";
 import * as lanes from "../wire/lanes.js";
 import { Connection } from "./connection.js";
-import { Watching } from "./watching.js";
+import { Watching } from "./failure_detector.js";
 
 // A node that is no longer watched keeps its connection for this long, in case the walker turns back.
 const IDLE_S = 10;

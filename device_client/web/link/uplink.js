@@ -1,4 +1,4 @@
-// Carries the spool to the recorder, as in broker/uplink.py: one delivery at a time, until its receipt comes.
+// Carries the spool to the recorder, as in broker/telemetry/uplink.py: one delivery at a time, until its receipt comes.
 
 import { decodeReceipt, encodeDelivery } from "../wire/telemetry.js";
 

@@ -1,4 +1,4 @@
-// What both ends of a flow share, as in fogtrail/flows/messages.py and fogtrail/plan.py.
+// What both ends of a flow share, as in fogtrail/protocol/tasks.py and fogtrail/protocol/plan.py.
 // An item is [encoded value, microseconds in modules, microseconds in queues, interrupted].
 
 export const DEVICE = "@device";

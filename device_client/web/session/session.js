@@ -2,7 +2,7 @@
 //
 // Events:  sampled {value, due, more}, received {sender, body}, moved {whereabouts, sensed, further},
 //          liveness {node, incarnation}, leave, and null, which only lets time pass.
-// Effects: send {hop, packet}, watch {node}, unwatch {node}, and the records of fogtrail/records.py.
+// Effects: send {hop, packet}, watch {node}, unwatch {node}, and the records of fogtrail/protocol/records.py.
 //
 // To outlive its page, a session needs its snapshot, its readings and its records to be stored together,
 // before any packet from the same events is sent.

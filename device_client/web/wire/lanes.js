@@ -1,4 +1,4 @@
-// Packets as the payloads of MQTT messages, as in broker/wire.py: JSON for control, MessagePack for tasks.
+// Packets as the payloads of MQTT messages, as in broker/link/wire.py: JSON for control, MessagePack for tasks.
 
 import { MalformedError, textOf, utf8 } from "./bytes.js";
 import * as msgpack from "./msgpack.js";

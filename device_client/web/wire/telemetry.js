@@ -1,4 +1,4 @@
-// The telemetry lane, as in broker/telemetry.py and fogtrail/records.py: MessagePack arrays.
+// The telemetry lane, as in broker/telemetry/batch_format.py and fogtrail/protocol/records.py: MessagePack arrays.
 
 import { MalformedError } from "./bytes.js";
 import { Raw, decode, encode } from "./msgpack.js";

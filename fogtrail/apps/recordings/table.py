@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fogtrail.apps.recordings.signal import MOST_VALUE
 from fogtrail.errors import InputError
-from fogtrail.textfile import read_text
+from fogtrail.files.text import read_text
 
 LIMIT_MIB = 64
 _LINES_TO_LOOK_AT = 300

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fogtrail.apps.recordings.signal import Signal, Wanted, averaged, blocks, checked_hz, signed_24, volts_in
 from fogtrail.errors import InputError
-from fogtrail.textfile import read_text
+from fogtrail.files.text import read_text
 
 _MOST_FRAME_SAMPLES = 65_536
 _NUMBER = r"[-+]?(?:\d{1,18}(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?"

@@ -2,10 +2,10 @@ import statistics
 
 import pytest
 
-from device_client.positions.choice import open_position, open_walk, track_walk, walking_area
 from device_client.positions.fix import Fix
 from device_client.positions.noise import GpsNoise
 from device_client.positions.pacing import paced
+from device_client.positions.selection import open_position, open_walk, track_walk, walking_area
 from device_client.positions.walks import Walk
 from device_client.tracks.track import Track, TrackPoint
 from fogtrail.errors import InputError

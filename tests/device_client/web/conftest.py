@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.device_client.web.chromium import chromium
-from trials.phone.files import File, page_files
+from trials.live.phone.files import File, page_files
 
 
 class _Handler(BaseHTTPRequestHandler):

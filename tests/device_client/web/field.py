@@ -10,11 +10,11 @@ import urllib.request
 
 from fogtrail.geo import Point, moved
 from fogtrail.site_file import load_site
-from provisioning.local import LocalFleet
+from provisioning.bundles.local_fleet import LocalFleet
 from tests.needs import FOGTRAIL, program, until
-from trials.phone import trust
-from trials.phone.server import serve_phones
-from trials.recording.recorder import Recorder, Setup
+from trials.live.phone import trust
+from trials.live.phone.server import serve_phones
+from trials.live.recording.recorder import Recorder, Setup
 
 ORIGIN = Point(-37.7983, 144.961)
 # Markup, quotes and a wildcard, which must stay text on the page and in topics.

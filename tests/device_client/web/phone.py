@@ -9,10 +9,10 @@ import os
 import time
 from pathlib import Path
 
-from broker import wire
-from fogtrail.flows.messages import Data
+from broker.link import wire
 from fogtrail.geo import moved
 from fogtrail.modules.values import decode
+from fogtrail.protocol.tasks import Data
 from tests.device_client.web.field import ORIGIN
 
 STEPS_PER_S = 1.8

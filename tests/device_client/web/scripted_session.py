@@ -5,12 +5,13 @@ from types import SimpleNamespace
 
 import msgspec
 
-from broker import topics, wire
-from broker.signals import Reachable, Received, Send, Unreachable, Unwatch, Watch
-from device_client.session.signals import Leave, Moved, Sampled
-from fogtrail.plan import Plan
-from fogtrail.records import AnyRecord
-from trials.phone.settings import phone_settings
+from broker.link import wire
+from device_client.session.events import Leave, Moved, Sampled
+from fogtrail.protocol import topics
+from fogtrail.protocol.link_events import Reachable, Received, Send, Unreachable, Unwatch, Watch
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.records import AnyRecord
+from trials.live.phone.settings import phone_settings
 
 RELOAD = "reload"
 

@@ -6,15 +6,15 @@ import msgspec
 import pytest
 import yaml
 
-from broker import topics
-from broker.messages import Beacon, ControlBody, Packet, Whereabouts
-from broker.signals import Reachable, Received, Send, Unreachable, Unwatch, Watch
 from device_client.session.attachment import Identity
 from device_client.session.engine import Session
-from device_client.session.signals import Leave, Moved, Sampled
+from device_client.session.events import Leave, Moved, Sampled
 from fogtrail.application import ACTUATOR, SENSOR, Application, Flow, Module
-from fogtrail.flows.messages import Ack, Data
 from fogtrail.modules.values import decode, encode
+from fogtrail.protocol import topics
+from fogtrail.protocol.control import Beacon, ControlBody, Packet, Whereabouts
+from fogtrail.protocol.link_events import Reachable, Received, Send, Unreachable, Unwatch, Watch
+from fogtrail.protocol.tasks import Ack, Data
 from fogtrail.routes import DEVICE
 from fogtrail.site import Limits, Site
 from tests.device_client.web.scripted_session import RELOAD, ScriptedSession

@@ -9,15 +9,15 @@ import pytest
 from playwright.sync_api import Error
 
 from fogtrail.modules.values import decode
-from fogtrail.records import DeviceStatus, Event, Position, TaskDone
-from provisioning.enrolment import revoke
-from provisioning.fleet import Fleet
+from fogtrail.protocol.records import DeviceStatus, Event, Position, TaskDone
+from provisioning.fleet.enrolment import revoke
+from provisioning.fleet.folder import Fleet
 from tests.device_client.web.chromium import chromium
 from tests.device_client.web.field import SITE_NAME, Field, write_site
 from tests.device_client.web.phone import Phone
 from tests.needs import fogtrail
-from trials.folder.writer import TrialWriter
-from trials.recording.recorder import Setup
+from trials.live.recording.recorder import Setup
+from trials.results.store.writer import TrialWriter
 
 IPHONE = (
     "Mozilla/5.0 (iPhone; CPU iPhone OS 18_0 like Mac OS X) AppleWebKit/605.1.15 Version/18.0 Safari/604.1"

@@ -5,11 +5,11 @@ import random
 
 import pytest
 
-from broker.signals import Unwatch, Watch
 from device_client.session.engine import Session
+from fogtrail.protocol.link_events import Unwatch, Watch
 from tests.device_client.web.scripted_session import RELOAD, ScriptedSession
-from trials.faultsim.scenario import STORM_S
-from trials.faultsim.storm import Storm
+from trials.simulation.faults.run import Storm
+from trials.simulation.faults.scenario import STORM_S
 
 
 def seeds(quick, every):

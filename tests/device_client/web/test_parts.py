@@ -3,10 +3,10 @@
 import msgspec
 import pytest
 
-from broker import telemetry
+from broker.telemetry import batch_format
 from device_client.coverage import Coverage
 from fogtrail.geo import Point, moved
-from fogtrail.records import AnyRecord
+from fogtrail.protocol.records import AnyRecord
 from fogtrail.site import Node
 
 HERE = Point(-16.8, 179.9995)
@@ -98,7 +98,7 @@ def test_the_spool_outlives_its_page_counts_what_it_drops_and_keeps_the_last_wor
       return [batches.map((batch) => bench.hex(batch.bytes)), second.isDrained, await (await open()).peekBatches()];
     }"""
     encoded, is_drained, left = bench.evaluate(script)
-    batches = [telemetry.decode_batch(bytes.fromhex(each)) for each in encoded]
+    batches = [batch_format.decode_batch(bytes.fromhex(each)) for each in encoded]
     *kept, last = (
         r for batch in batches for r in msgspec.msgpack.decode(batch.records, type=list[AnyRecord])
     )

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from broker import wire
-from broker.messages import Packet, Propose
-from fogtrail.flows.messages import Ack, Data
-from fogtrail.plan import Assignment, Copy, Plan
+from broker.link import wire
+from fogtrail.protocol.control import Packet, Propose
+from fogtrail.protocol.plan import Assignment, Copy, Plan
+from fogtrail.protocol.tasks import Ack, Data
 from tests.device_client.web.field import free_ports, is_listening
 from tests.needs import program, until
 

@@ -6,9 +6,9 @@ from device_client.positions.walks import Walk
 from fogtrail.application import Application, Flow, Module
 from fogtrail.geo import Point, moved
 from fogtrail.site import Fault, Node, Site, Walker
-from trials.faultsim import invariants
-from trials.faultsim.rig import Rig
-from trials.faultsim.workload import entangle
+from trials.simulation.faults import invariants
+from trials.simulation.faults.rig import Rig
+from trials.simulation.faults.workload import entangle
 
 ORIGIN = Point(45, 7)
 

@@ -1,12 +1,12 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge_node.engines.discovery import discover
-from edge_node.engines.signals import Relocated
+from edge_node.engines.clustering.discovery import discover
+from edge_node.engines.events import Relocated
 from fogtrail.site import Site
 from tests.edge_node.engines.stage import node, stage, street
-from trials.faultsim import invariants
-from trials.faultsim.rig import Rig
+from trials.simulation.faults import invariants
+from trials.simulation.faults.rig import Rig
 
 
 def place(rig, name):

@@ -2,12 +2,12 @@ import itertools
 
 import pytest
 
-from broker import topics
-from broker.messages import OPERATOR, Drain, Packet
-from broker.signals import Received
 from fogtrail.application import Application, Flow, Module
 from fogtrail.modules.values import decode
-from fogtrail.records import Handover, Migration
+from fogtrail.protocol import topics
+from fogtrail.protocol.control import OPERATOR, Drain, Packet
+from fogtrail.protocol.link_events import Received
+from fogtrail.protocol.records import Handover, Migration
 from fogtrail.site import MODES, Links, Model
 from tests.edge_node.engines.stage import (
     A_TO_B,
@@ -23,8 +23,8 @@ from tests.edge_node.engines.stage import (
     walk,
     worst_latency_ms,
 )
-from trials.faultsim import invariants
-from trials.faultsim.workload import expected_results
+from trials.simulation.faults import invariants
+from trials.simulation.faults.workload import expected_results
 
 PHASES = {
     "cold": ["start", "stop", "switch"],

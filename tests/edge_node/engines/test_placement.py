@@ -1,13 +1,13 @@
 import pytest
 
-from broker import topics
-from broker.messages import Adopt, Attach, Drain, Packet
-from broker.signals import Received
-from device_client.session.signals import Leave
+from device_client.session.events import Leave
 from fogtrail.application import Application, Flow, Module
-from fogtrail.flows.messages import Data
-from fogtrail.plan import Plan
-from fogtrail.records import Placement
+from fogtrail.protocol import topics
+from fogtrail.protocol.control import Adopt, Attach, Drain, Packet
+from fogtrail.protocol.link_events import Received
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.records import Placement
+from fogtrail.protocol.tasks import Data
 from fogtrail.routes import DEVICE
 from tests.edge_node.engines.stage import (
     STANDING,
@@ -21,7 +21,7 @@ from tests.edge_node.engines.stage import (
     street,
     walk,
 )
-from trials.faultsim import invariants
+from trials.simulation.faults import invariants
 
 
 def test_modules_fill_the_controller_then_its_cluster_then_the_parent():

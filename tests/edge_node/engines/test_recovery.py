@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from fogtrail.modules.values import decode
-from fogtrail.records import Handover, Placement, TasksLost
+from fogtrail.protocol.records import Handover, Placement, TasksLost
 from fogtrail.site import Fault, Limits, Timing
 from tests.edge_node.engines.stage import (
     A_TO_B,
@@ -21,7 +21,7 @@ from tests.edge_node.engines.stage import (
     worst_latency_ms,
 )
 from tests.edge_node.engines.test_migration import PHASES, heavy
-from trials.faultsim import invariants
+from trials.simulation.faults import invariants
 
 BETWEEN_A_AND_B = {"w": walk((0, 140))}
 

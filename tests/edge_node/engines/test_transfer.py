@@ -1,12 +1,12 @@
 import pytest
 
-from broker.state_messages import Chunk
-from edge_node.engines.transfer import Channel
-from fogtrail.records import Migration
+from edge_node.engines.migration.transfer import Channel
+from fogtrail.protocol.records import Migration
+from fogtrail.protocol.state import Chunk
 from fogtrail.site import Links, Timing
 from tests.edge_node.engines.stage import A_TO_B, play, stage, street, walk
 from tests.edge_node.engines.test_migration import assert_as_in_one_process, heavy
-from trials.faultsim import workload
+from trials.simulation.faults import workload
 
 
 @pytest.fixture

@@ -1,13 +1,13 @@
 import pytest
 from msgspec.structs import replace
 
-from edge_node.policies.choice import BUILT_IN
-from fogtrail.records import Handover, Migration
+from edge_node.policies.loading import BUILT_IN
+from fogtrail.protocol.records import Handover, Migration
 from fogtrail.site import Node
-from tests.trials.simulation.street import at, homes, of, simulate, street, walk
-from trials.simulation.measured import Measured
-from trials.simulation.metrics import metrics
-from trials.simulation.simulation import Simulation
+from tests.trials.simulation.simulator.street import at, homes, of, simulate, street, walk
+from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.metrics import metrics
+from trials.simulation.simulator.simulation import Simulation
 
 
 @pytest.mark.parametrize(

@@ -3,15 +3,15 @@ import random
 
 import pytest
 
-from broker.messages import Card, Load
 from edge_node.policies import Request, Server
 from edge_node.policies.search import Search
 from fogtrail.application import Flow
 from fogtrail.costs import CostModel
+from fogtrail.protocol.control import Card, Load
 from fogtrail.routes import DEVICE, Topology
 from fogtrail.site import Links, Model, Node
-from tests.trials.simulation.street import at
-from trials.faultsim.workload import random_application
+from tests.trials.simulation.simulator.street import at
+from trials.simulation.faults.workload import random_application
 
 
 def random_case(chance):

@@ -3,7 +3,7 @@
 import asyncio
 from collections import defaultdict
 
-from edge_node.runtimes.choice import docker_problem, open_runtime
+from edge_node.runtimes.selection import docker_problem, open_runtime
 from fogtrail.modules.protocol import Open, Run
 from fogtrail.modules.values import decode, encode
 from fogtrail.site import Containers, Node, Site

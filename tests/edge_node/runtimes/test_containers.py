@@ -12,8 +12,9 @@ from pathlib import Path
 import docker
 import pytest
 
-from edge_node.runtimes import engine, image, owner, python_layer, supervisor
-from edge_node.runtimes.choice import containers_of, docker_problem
+from edge_node.runtimes import ownership, supervisor
+from edge_node.runtimes.docker import engine, image, python_layer
+from edge_node.runtimes.selection import containers_of, docker_problem
 from fogtrail.application import load_application
 from fogtrail.errors import InputError
 from fogtrail.modules.protocol import Close, Expect, Load, Open, Run
@@ -175,8 +176,8 @@ def test_a_base_images_own_python_and_packages_are_used(api, tmp_path):
 
 def test_a_restarted_daemon_clears_a_container_that_was_never_started(api, tmp_path):
     # Its owner was in another pid namespace, so only the node's folder says whose it is.
-    mark = ".".join([owner.this_process().partition(".")[0], "1", "1", "1"])
-    labels = {owner.OWNER_LABEL: mark, owner.FOLDER_LABEL: owner.folder_mark(tmp_path)}
+    mark = ".".join([ownership.this_process().partition(".")[0], "1", "1", "1"])
+    labels = {ownership.OWNER_LABEL: mark, ownership.FOLDER_LABEL: ownership.folder_mark(tmp_path)}
     api.create_container(image.ensure_image(api, [], None).tag, labels=labels)
     engine.remove_orphans()
     assert len(containers_of(tmp_path)) == 1
@@ -185,11 +186,11 @@ def test_a_restarted_daemon_clears_a_container_that_was_never_started(api, tmp_p
 
 
 def test_an_owner_is_dead_if_its_pid_was_reused_or_the_machine_rebooted():
-    boot, namespace, pid, started = owner.this_process().split(".")
-    assert owner.is_alive(f"{boot}.{namespace}.{pid}.{started}") is True
-    assert owner.is_alive(f"{boot}.{namespace}.{pid}.{int(started) - 1}") is False
-    assert owner.is_alive(f"earlier.{namespace}.{pid}.{started}") is False
-    assert owner.is_alive("a later format") is None
+    boot, namespace, pid, started = ownership.this_process().split(".")
+    assert ownership.is_alive(f"{boot}.{namespace}.{pid}.{started}") is True
+    assert ownership.is_alive(f"{boot}.{namespace}.{pid}.{int(started) - 1}") is False
+    assert ownership.is_alive(f"earlier.{namespace}.{pid}.{started}") is False
+    assert ownership.is_alive("a later format") is None
 
 
 def test_sockets_go_in_a_units_runtime_directory_however_long(api, tmp_path, monkeypatch):

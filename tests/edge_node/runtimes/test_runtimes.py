@@ -8,8 +8,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from edge_node.runtimes.choice import clear_orphans, containers_of
-from edge_node.runtimes.owner import process_mark
+from edge_node.runtimes.ownership import process_mark
+from edge_node.runtimes.selection import clear_orphans, containers_of
 from fogtrail.modules.protocol import Close, Load, Loaded, Open, Run
 from fogtrail.modules.values import encode
 from tests.edge_node.runtimes.rig import OBEDIENT, Rig, need_docker

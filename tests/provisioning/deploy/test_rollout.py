@@ -7,10 +7,10 @@ import pytest
 import yaml
 
 from fogtrail.errors import InputError, RunError
-from provisioning import operating
 from provisioning.deploy.ansible import Answer, read_answer
 from provisioning.deploy.rollout import Options, Rollout, choose_machines
-from provisioning.fleet import Fleet
+from provisioning.fleet import operations
+from provisioning.fleet.folder import Fleet
 from provisioning.install.machines import find_machine
 from provisioning.install.ssh import SshKeys
 from tests.needs import fogtrail, program
@@ -32,8 +32,8 @@ class Machines:
 
     def __init__(self, monkeypatch, is_heard=True, **answers):
         self.steps, self._answers, self._is_heard = [], GOOD | answers, is_heard
-        monkeypatch.setattr(operating, "drain", self._drain)
-        monkeypatch.setattr(operating, "wait_until_up", self._is_up)
+        monkeypatch.setattr(operations, "drain", self._drain)
+        monkeypatch.setattr(operations, "wait_until_up", self._is_up)
 
     def deploy(self, fleet):
         machines = choose_machines(fleet, SshKeys(fleet), [])

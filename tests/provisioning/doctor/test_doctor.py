@@ -10,15 +10,15 @@ from types import SimpleNamespace
 
 import pytest
 
-from broker.bundle import Bundle
-from broker.fleet_broker import FleetBroker
+from broker.fleet.bundle import Bundle
+from broker.fleet.mosquitto import FleetBroker
 from provisioning.doctor import machine, peers
 from provisioning.doctor.certificates import check_certificates
 from tests.device_client.positions.test_gpsd import gpsfake
 from tests.needs import fogtrail, program, until
 from tests.provisioning.install.fleets import free_ports, provisioned
 from trials.cli import main
-from trials.recording.influxd import PrivateInflux
+from trials.live.recording.influxd import PrivateInflux
 
 
 @pytest.fixture(scope="module")

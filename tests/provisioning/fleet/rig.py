@@ -11,15 +11,15 @@ import threading
 from paho.mqtt import client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
-from broker.access import FleetTopics
-from broker.bundle import Bundle
-from broker.credential import Credential
-from broker.fleet_broker import FleetBroker
+from broker.fleet.access import FleetTopics
+from broker.fleet.bundle import Bundle
+from broker.fleet.credential import Credential
+from broker.fleet.mosquitto import FleetBroker
 from fogtrail.site_file import load_site
-from provisioning.bundles import Options, provision
-from provisioning.enrolment import enrol
-from provisioning.fleet import Fleet
-from provisioning.operating import survey
+from provisioning.bundles.provision import Options, provision
+from provisioning.fleet.enrolment import enrol
+from provisioning.fleet.folder import Fleet
+from provisioning.fleet.operations import survey
 from tests.needs import FOGTRAIL, program, until
 
 NODES, LAPTOPS, PHONES = range(3)

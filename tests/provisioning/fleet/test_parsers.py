@@ -9,13 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from broker.access import AccessList, Signed, UntrustedError, verified
-from broker.bundle import Bundle
-from broker.credential import Credential
+from broker.fleet.access import AccessList, Signed, UntrustedError, verified
+from broker.fleet.bundle import Bundle
+from broker.fleet.credential import Credential
 from fogtrail.errors import InputError
-from provisioning.authority import general_name
-from provisioning.fleet import Fleet
-from provisioning.hosts import host_label, split_host
+from provisioning.credentials.authority import general_name
+from provisioning.fleet.folder import Fleet
+from provisioning.fleet.hosts import host_label, split_host
 
 pytestmark = pytest.mark.fuzz
 FIXTURE = Path(__file__).parents[2] / "fixtures/v1/fleet"

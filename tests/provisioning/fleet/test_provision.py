@@ -14,17 +14,18 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 
-from broker.bundle import Bundle
-from broker.credential import Credential
+from broker.fleet.bundle import Bundle
+from broker.fleet.credential import Credential
 from fogtrail.errors import InputError
 from fogtrail.site_file import load_site
-from provisioning import authority, wheel
-from provisioning.bundles import HUB, Options, provision
-from provisioning.enrolment import enrol, revoke
-from provisioning.fleet import Fleet
-from provisioning.hub import Hub
-from provisioning.local import LocalFleet
-from provisioning.public_certificate import PublicCertificate
+from provisioning.bundles import wheel
+from provisioning.bundles.local_fleet import LocalFleet
+from provisioning.bundles.provision import HUB, Options, provision
+from provisioning.credentials import authority
+from provisioning.credentials.public_certificate import PublicCertificate
+from provisioning.fleet.enrolment import enrol, revoke
+from provisioning.fleet.folder import Fleet
+from provisioning.fleet.hub import Hub
 from tests.needs import fogtrail, need, program
 from tests.provisioning.fleet.rig import LAT, LON, node_entry, write_site
 
@@ -272,7 +273,10 @@ def test_our_wheel_can_pack_itself_again_once_installed(tmp_path):
         wheel.NAME,
     ]
     subprocess.run([sys.executable, "-m", *install], cwd=tmp_path, check=True, capture_output=True)
-    code = "from provisioning import wheel; open('../again.whl', 'wb').write(wheel.own_wheel()); print(wheel.__file__)"
+    code = (
+        "from provisioning.bundles import wheel; "
+        "open('../again.whl', 'wb').write(wheel.own_wheel()); print(wheel.__file__)"
+    )
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path / "lib", capture_output=True, text=True)
     assert done.stdout.startswith(str(tmp_path)), done.stderr
     assert (tmp_path / "again.whl").read_bytes() == (tmp_path / wheel.NAME).read_bytes()

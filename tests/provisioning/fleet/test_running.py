@@ -12,12 +12,12 @@ from datetime import UTC, datetime
 import pytest
 
 from broker import loop
-from provisioning.enrolment import revoke
-from provisioning.hub import Hub
-from provisioning.operating import drain, survey, wait_until_up
+from provisioning.fleet.enrolment import revoke
+from provisioning.fleet.hub import Hub
+from provisioning.fleet.operations import drain, survey, wait_until_up
 from tests.needs import fogtrail, until
 from tests.provisioning.fleet.rig import LAPTOPS, LAT, LON, Rig, loopback_host, node_entry
-from trials.recording.brokers import Brokers
+from trials.live.recording.brokers import Brokers
 
 
 def users(rig):

@@ -7,14 +7,14 @@ import ssl
 import msgspec
 import pytest
 
-from broker import topics
-from broker.bundle import Bundle
-from broker.credential import Credential
-from broker.messages import OPERATOR, Attach, Drain, Packet
-from broker.wire import MOST_MESSAGE_BYTES
+from broker.fleet.bundle import Bundle
+from broker.fleet.credential import Credential
+from broker.link.wire import MOST_MESSAGE_BYTES
+from fogtrail.files.stored import as_json
+from fogtrail.protocol import topics
+from fogtrail.protocol.control import OPERATOR, Attach, Drain, Packet
 from fogtrail.routes import DEVICE
-from fogtrail.stored import as_json
-from provisioning.operating import survey
+from provisioning.fleet.operations import survey
 from tests.needs import fogtrail, until
 from tests.provisioning.fleet.rig import LAPTOPS, LAT, LON, NODES, PHONES, Rig, loopback_host, node_entry
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-from broker.access import Member
+from broker.fleet.access import Member
 from fogtrail.site import Hub, Node, Site
 from fogtrail.site_file import load_site
 from provisioning import cards

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 
 from fogtrail.errors import InputError
-from fogtrail.tomlfile import is_id
+from fogtrail.files.toml import is_id
 from tests.device_client.tracks.samples import feature
 from tests.device_client.tracks.test_formats import mutated
 from tests.needs import shared

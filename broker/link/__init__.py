@@ -1,0 +1,1 @@
+"""The link layer: packets between neighbours, failure detection, and emulated links. Start at `layer`."""

@@ -1,0 +1,115 @@
+"""One party's connections to the nodes' brokers: opened when needed, shared, and closed when idle."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+from broker.mqtt.connection import Connection, Handler
+from broker.mqtt.directory import Directory
+
+_IDLE_S = 30.0
+# What is sent while a connection opens waits for it, within these bounds.
+_MOST_WAITING = 64
+_LONGEST_WAIT_S = 1.0
+
+
+@dataclass
+class Port:
+    connection: Connection
+    used_at: float
+    heard_at: float
+    # The nodes that are watched through it, or that it is home to. It stays open for them.
+    holders: set[str] = field(default_factory=set)
+    waiting: deque[tuple[float, str, bytes, int]] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
+    has_failed: bool = False
+
+
+class Switchboard:
+    """Every new connection gets `subscriptions`. `on_down` hears of each holder of one that fails."""
+
+    def __init__(
+        self,
+        directory: Directory,
+        client_id: str,
+        subscriptions: Mapping[str, Handler],
+        on_down: Callable[[str], None],
+    ) -> None:
+        self._directory, self._client_id = directory, client_id
+        self._subscriptions, self._on_down = subscriptions, on_down
+        self._ports: dict[str, Port] = {}
+        self._unflushed: set[Connection] = set()
+        self._loop = asyncio.get_running_loop()
+        self._sweeper = self._loop.call_later(_IDLE_S, self._sweep)
+
+    def port(
+        self,
+        node: str,
+        subscriptions: Mapping[str, Handler] | None = None,
+        will: tuple[str, bytes] | None = None,
+    ) -> Port | None:
+        """None for a node with no address. `subscriptions` and `will` apply only to a connection not yet open."""
+        url = self._directory.url(node)
+        if url is None:
+            return None
+        port = self._ports.get(url)
+        if port is None:
+            locate, on_change = partial(self._directory.endpoint, node), partial(self._changed, url)
+            connection = Connection(
+                locate, self._client_id, subscriptions or self._subscriptions, on_change, will
+            )
+            port = self._ports[url] = Port(connection, self._loop.time(), self._loop.time())
+        return port
+
+    def publish(self, node: str, topic: str, payload: bytes, qos: int) -> None:
+        """Waits for `flush`, so that messages to one broker share a write."""
+        port = self.port(node)
+        if port is None:
+            return
+        port.used_at = self._loop.time()
+        if port.connection.up:
+            port.connection.publish(topic, payload, qos, more=True)
+            self._unflushed.add(port.connection)
+        else:
+            port.waiting.append((port.used_at, topic, payload, qos))
+
+    def flush(self) -> None:
+        while self._unflushed:
+            self._unflushed.pop().flush()
+
+    def reconnect(self, node: str) -> None:
+        if port := self._ports.get(self._directory.url(node) or ""):
+            port.connection.reconnect()
+
+    @property
+    def problems(self) -> dict[str, str]:
+        """Why each broker that cannot be reached is out of reach."""
+        ports = self._ports.items()
+        return {url: port.connection.problem for url, port in ports if port.has_failed and port.holders}
+
+    def prune(self) -> None:
+        """Closes the connections to brokers that have left the directory."""
+        for url in self._ports.keys() - set(map(self._directory.url, self._directory.nodes)):
+            self._ports.pop(url).connection.close()
+
+    def close(self) -> None:
+        self._sweeper.cancel()
+        while self._ports:
+            self._ports.popitem()[1].connection.close()
+
+    def _changed(self, url: str, up: bool) -> None:
+        port, now = self._ports[url], self._loop.time()
+        port.has_failed, port.heard_at = not up, now
+        while up and port.waiting:
+            since, topic, payload, qos = port.waiting.popleft()
+            if now - since <= _LONGEST_WAIT_S:
+                port.connection.publish(topic, payload, qos)
+        for node in [] if up else sorted(port.holders):
+            self._on_down(node)
+
+    def _sweep(self) -> None:
+        for url, port in list(self._ports.items()):
+            if not port.holders and self._loop.time() - port.used_at > _IDLE_S:
+                self._ports.pop(url).connection.close()
+        self._sweeper = self._loop.call_later(_IDLE_S, self._sweep)

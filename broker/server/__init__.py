@@ -1,0 +1,1 @@
+"""Starts brokers and other servers on this machine, and ends them with their parent."""

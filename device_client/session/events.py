@@ -1,0 +1,32 @@
+"""A session's events and effects, beyond those of the link layer."""
+
+from fogtrail.protocol.control import Beacon, Whereabouts
+from fogtrail.protocol.link_events import Reachable, Received, Send, Signal, Unreachable, Unwatch, Watch
+from fogtrail.protocol.records import AnyRecord
+
+
+class Moved(Signal, frozen=True):
+    """Given every `timing.report_s`, with a fix or without. Nodes come nearest first."""
+
+    whereabouts: Whereabouts | None
+    sensed: tuple[Beacon, ...]
+    # In the field a radio may reach further than the site file says, so these are tried if none is sensed.
+    further: tuple[str, ...] = ()
+
+
+class Sampled(Signal, frozen=True):
+    """The sensor's next reading, encoded, and when it was due."""
+
+    value: bytes
+    due: float
+    # Another follows at once, so the two can share a message.
+    more: bool = False
+
+
+class Leave(Signal, frozen=True):
+    """Gives up what is still under way, and releases the device's instances."""
+
+
+# None only lets time pass.
+SessionEvent = Moved | Sampled | Leave | Received | Reachable | Unreachable | None
+SessionEffect = Send | Watch | Unwatch | AnyRecord

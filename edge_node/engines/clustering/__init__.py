@@ -1,0 +1,1 @@
+"""Who a node's neighbours are: the paper's algorithm 1."""

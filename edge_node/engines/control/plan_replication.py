@@ -1,0 +1,153 @@
+"""A controller's record of one plan: who has accepted which revision, and how each copy is faring."""
+
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from edge_node.engines.context import Context
+from edge_node.engines.liveness import Liveness
+from fogtrail.agenda import Alarm
+from fogtrail.protocol.control import Adopt, CopyState, CopyStatus, Propose, Status
+from fogtrail.protocol.plan import Copy, Plan
+from fogtrail.routes import Place
+
+# A node that is up, but has not answered a revision for this many times `silence_s`, counts as lost.
+_DEAF_SILENCES = 3
+_PROGRESS = {"starting": 0, "ready": 1}
+
+
+class Ledger:
+    """Each revision goes to the device, and only once the device has accepted it to the nodes."""
+
+    def __init__(
+        self, context: Context, liveness: Liveness, plan: Plan, term: int, on_tick: Callable[[], None]
+    ) -> None:
+        self.plan, self.term = plan, term
+        self.accepted: Plan | None = None
+        self.device_heard_at = context.now
+        # A node that the device found dead, before the link layer here has had time to find it so.
+        self.reported_dead: str | None = None
+        self.lineages: dict[str, tuple[Place, ...]] = {}
+        self.draining: set[str] = set()
+        self._context, self._liveness, self._on_tick = context, liveness, on_tick
+        self._statuses: dict[int, CopyStatus] = {}
+        self._followed: dict[str, int] = {}
+        self._unanswered_since: dict[str, float] = {}
+        self._alarm = Alarm(context.agenda, self._tick)
+
+    @property
+    def is_followed(self) -> bool:
+        """Whether the device and every node concerned have the latest revision."""
+        return self.accepted is self.plan and not self._behind()
+
+    def revise(self, draft: Plan) -> None:
+        before = self.plan
+        unaware = {node for node in before.dismissed if not self._follows(node, before)}
+        plan = replace(draft, revision=before.revision + 1, controller=self._context.node.id)
+        self.plan = plan = replace(plan, dismissed=tuple(sorted((unaware | before.nodes) - plan.nodes)))
+        concerned, epochs = plan.nodes | set(plan.dismissed), {copy.epoch for copy in plan.copies}
+        self._statuses = {epoch: status for epoch, status in self._statuses.items() if epoch in epochs}
+        for table in (self._followed, self._unanswered_since, self.lineages):
+            for node in table.keys() - concerned:
+                del table[node]
+        self.draining &= concerned
+        self._liveness.watch(self, concerned)
+        self.propose()
+
+    def close(self) -> None:
+        self._alarm.cancel()
+        self._liveness.watch(self, set())
+
+    def propose(self) -> None:
+        plan = self.plan
+        self._context.send_to_device(plan.controller, Propose(plan.device, plan.session, self.term, plan))
+        self._alarm.reset(self._context.settings.timing.retry_s)
+
+    def device_has(self, revision: int) -> None:
+        self.device_heard_at = self._context.now
+        if self.accepted is self.plan:
+            return
+        if revision == self.plan.revision:
+            self.accepted = self.plan
+            self._send_to(self._behind())
+            self._alarm.reset(self._context.settings.timing.retry_s)
+        else:
+            self._alarm.set(0)
+
+    def hear(self, node: str, status: Status) -> None:
+        if node not in self.plan.nodes and node not in self.plan.dismissed:
+            return
+        self._unanswered_since.pop(node, None)
+        self._followed[node] = max(self._followed.get(node, 0), status.revision)
+        self.lineages[node] = status.lineage
+        # A node that holds nothing would not say when it has stopped draining. Its advert does.
+        (self.draining.add if status.draining and status.copies else self.draining.discard)(node)
+        for copy in status.copies:
+            # A copy only ever goes from starting to ready to failed, whatever order the news comes in.
+            known = self._statuses.get(copy.epoch)
+            if known is None or _PROGRESS.get(copy.state, 2) > _PROGRESS.get(known.state, 2):
+                self._statuses[copy.epoch] = copy
+
+    def liveness_changed(self, node: str) -> None:
+        """It may have restarted, or missed revisions, so it is asked afresh."""
+        self._followed.pop(node, None)
+        self._unanswered_since.pop(node, None)
+        self._send_to([node])
+        self._alarm.set(self._context.settings.timing.retry_s)
+
+    def is_lost(self, node: str) -> bool:
+        since = self._unanswered_since.get(node)
+        if (
+            since is not None
+            and self._context.now - since > _DEAF_SILENCES * self._context.settings.timing.silence_s
+        ):
+            return True
+        return self._liveness.is_down(node) or (
+            node == self.reported_dead and not self._liveness.incarnation(node)
+        )
+
+    def state(self, copy: Copy) -> CopyState | None:
+        """None while its node is lost: it may yet come back."""
+        status = self._statuses.get(copy.epoch)
+        if status and status.state not in _PROGRESS:
+            return status.state
+        return None if self.is_lost(copy.node) else (status.state if status else "starting")
+
+    def detail(self, copy: Copy) -> str:
+        status = self._statuses.get(copy.epoch)
+        return status.detail if status and status.detail else f"{copy.node} does not answer"
+
+    def _follows(self, node: str, plan: Plan) -> bool:
+        return self._followed.get(node, 0) >= plan.revision
+
+    def _behind(self) -> list[str]:
+        plan = self.accepted
+        return (
+            []
+            if plan is None
+            else [n for n in sorted({*plan.nodes, *plan.dismissed}) if not self._follows(n, plan)]
+        )
+
+    def _awaited(self) -> set[str]:
+        """The nodes with a copy that has yet to say that it is ready."""
+        entries = self.accepted.modules.values() if self.accepted else ()
+        copies = (copy for entry in entries for copy in (*entry.running_copies, *entry.backups[1:]))
+        return {copy.node for copy in copies if self.state(copy) == "starting"}
+
+    def _send_to(self, nodes: list[str]) -> None:
+        for node in nodes:
+            if self.accepted and not self._liveness.is_down(node):
+                self._unanswered_since.setdefault(node, self._context.now)
+                self._context.send(node, Adopt(self.accepted))
+
+    def _tick(self) -> None:
+        timing = self._context.settings.timing
+        if self.accepted is not self.plan and self._context.now - self.device_heard_at < 2 * timing.silence_s:
+            self.propose()
+        waiting = sorted(
+            node for node in {*self._behind(), *self._awaited()} if not self._liveness.is_down(node)
+        )
+        if waiting:
+            self._send_to(waiting)
+            self._alarm.set(timing.retry_s)
+        self._on_tick()

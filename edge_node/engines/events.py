@@ -1,0 +1,85 @@
+"""A node engine's events and effects, beyond those of the link layer."""
+
+from edge_node.policies import Policy
+from edge_node.runtimes.interface import ModuleKey
+from fogtrail.modules.protocol import Loaded, Ran, Request
+from fogtrail.protocol.link_events import Reachable, Received, Send, Signal, Unreachable, Unwatch, Watch
+from fogtrail.protocol.records import AnyRecord
+from fogtrail.site import Mode, Phase
+
+
+class Discovered(Signal, frozen=True):
+    """Whom to greet: the nodes of this level within earshot, and those above, best parent first."""
+
+    beside: tuple[str, ...]
+    above: tuple[str, ...]
+
+
+class Relocated(Signal, frozen=True):
+    lat: float
+    lon: float
+
+
+class Reconfigured(Signal, frozen=True):
+    policy: Policy
+    migration: Mode
+
+
+class ModuleReady(Signal, frozen=True):
+    key: ModuleKey
+
+
+class ModuleReplied(Signal, frozen=True):
+    key: ModuleKey
+    reply: Loaded | Ran
+
+
+class ModuleEnded(Signal, frozen=True):
+    key: ModuleKey
+    reason: str
+
+
+class FailMigrations(Signal, frozen=True):
+    """A fault: from now on, this share of the moves to this node fail part-way."""
+
+    share: float
+
+
+# None only lets time pass.
+NodeEvent = (
+    Received
+    | Reachable
+    | Unreachable
+    | Discovered
+    | Relocated
+    | Reconfigured
+    | ModuleReady
+    | ModuleReplied
+    | ModuleEnded
+    | FailMigrations
+    | None
+)
+
+
+class Provide(Signal, frozen=True):
+    key: ModuleKey
+    ram_mb: float
+    cpu_share: float
+
+
+class ToModule(Signal, frozen=True):
+    key: ModuleKey
+    request: Request
+
+
+class Retire(Signal, frozen=True):
+    key: ModuleKey
+
+
+class EnteredPhase(Signal, frozen=True):
+    """A move to or from this node got this far. Only a fault that waits for it cares."""
+
+    phase: Phase
+
+
+NodeEffect = Send | Watch | Unwatch | Provide | ToModule | Retire | EnteredPhase | AnyRecord

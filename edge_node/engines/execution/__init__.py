@@ -1,0 +1,1 @@
+"""Runs tasks through modules: instances, their containers, and the mirror of their state."""

@@ -1,0 +1,143 @@
+"""One container for each module: started, scaled to its instances, restarted, and retired when idle."""
+
+import itertools
+from collections import deque
+from typing import Protocol
+
+from edge_node.engines.context import Context
+from edge_node.engines.events import Provide, Retire, ToModule
+from edge_node.runtimes.interface import ModuleKey
+from fogtrail.agenda import Alarm
+from fogtrail.modules.protocol import Close, Loaded, Ran, Request, Run
+
+# An unused container is kept this long, for a user who turns back or the next one to come.
+IDLE_S = 20.0
+# A container that dies this often without finishing a task is given up.
+_MOST_DEATHS = 5
+
+
+class Guest(Protocol):
+    """An instance, as its container sees it."""
+
+    def container_ready(self) -> None: ...
+
+    def container_replied(self, reply: Loaded | Ran) -> None: ...
+
+    def container_died(self, reason: str, *, was_running_us: bool) -> None: ...
+
+    def fail(self, reason: str) -> None: ...
+
+
+class Container:
+    def __init__(self, context: Context, key: ModuleKey) -> None:
+        self.key, self.is_ready, self.is_provided = key, False, False
+        self.guests: dict[int, Guest] = {}
+        # Backups that want it running, so that a restore need not wait for it.
+        self._standbys = 0
+        self._context = context
+        self._numbers = itertools.count(1)
+        # Requests are answered in order, so the oldest unanswered one is what a dying container was doing.
+        self._runs: deque[int] = deque()
+        self._deaths = 0
+        self._idle = Alarm(context.agenda, self._retire)
+        self._starting = Alarm(context.agenda, self._start_timed_out)
+        # For the node's status: time spent in the module, and tasks run.
+        self.micros = self.tasks = 0
+
+    def join(self, guest: Guest) -> int:
+        number = next(self._numbers)
+        self.guests[number] = guest
+        self._scale()
+        return number
+
+    def leave(self, number: int) -> None:
+        del self.guests[number]
+        self.send(Close(number))
+        self._scale()
+
+    def stand_by(self, change: int) -> None:
+        self._standbys += change
+        if not self.guests:
+            self._scale()
+
+    def send(self, request: Request) -> None:
+        if self.is_ready:
+            if isinstance(request, Run):
+                self._runs.append(request.instance)
+            self._context.agenda.emit(ToModule(self.key, request))
+
+    def became_ready(self) -> None:
+        if self.is_provided and not self.is_ready:
+            self.is_ready = True
+            self._starting.cancel()
+            for guest in list(self.guests.values()):
+                guest.container_ready()
+
+    def replied(self, reply: Loaded | Ran) -> None:
+        if isinstance(reply, Ran) and reply.instance in self._runs:
+            self._runs.remove(reply.instance)
+            self._deaths = 0
+        if self.is_ready and (guest := self.guests.get(reply.instance)):
+            guest.container_replied(reply)
+
+    def ended(self, reason: str) -> None:
+        if not self.is_provided:
+            return
+        was_ready, culprit = self.is_ready, self._runs[0] if self._runs else None
+        self._mark_down()
+        self._deaths += 1
+        what = f"the container of {'/'.join(self.key)} on {self._context.node.id}"
+        if was_ready and self._deaths < _MOST_DEATHS:
+            self._context.note("container-died", f"{what} died: {reason}", "warning", module=self.key[1])
+            for number, guest in list(self.guests.items()):
+                guest.container_died(reason, was_running_us=number == culprit)
+            self._scale()
+        else:
+            self._deaths = 0
+            self._context.note(
+                "container-failed", f"{what} cannot run: {reason}", "error", module=self.key[1]
+            )
+            for guest in list(self.guests.values()):
+                guest.fail(f"{what} cannot run: {reason}")
+
+    def _scale(self) -> None:
+        context, count = self._context, len(self.guests)
+        if count or self._standbys:
+            self._idle.cancel()
+            if not self.is_provided:
+                self.is_provided = True
+                self._starting.set(context.settings.timing.start_s)
+        elif self.is_provided:
+            self._idle.set(IDLE_S)
+        if self.is_provided:
+            app = context.settings.catalogue[self.key[0]]
+            share = count * app.demand_mips(self.key[1]) / context.node.mips
+            context.agenda.emit(Provide(self.key, count * app.modules[self.key[1]].ram_mb, share))
+
+    def _start_timed_out(self) -> None:
+        self._context.agenda.emit(Retire(self.key))
+        self.ended("it did not start in time. Raise `timing.start_s` if this machine is only slow.")
+
+    def _retire(self) -> None:
+        self._mark_down()
+        self._context.agenda.emit(Retire(self.key))
+
+    def _mark_down(self) -> None:
+        self.is_ready = self.is_provided = False
+        self._runs.clear()
+        self._idle.cancel()
+        self._starting.cancel()
+
+
+class Containers(dict[ModuleKey, Container]):
+    def __init__(self, context: Context) -> None:
+        super().__init__()
+        self._context = context
+
+    def __missing__(self, key: ModuleKey) -> Container:
+        self[key] = Container(self._context, key)
+        return self[key]
+
+    @property
+    def running(self) -> tuple[str, ...]:
+        return tuple("/".join(key) for key, container in self.items() if container.is_ready)

@@ -1,0 +1,292 @@
+"""One user's use of one module: it takes tasks in, has the container run them, and sends the outputs on."""
+
+import bisect
+import zlib
+from collections.abc import Callable
+
+from edge_node.engines.context import Context
+from edge_node.engines.execution.batching import QUICK_MICROS, Convoy
+from edge_node.engines.execution.containers import Container
+from edge_node.engines.execution.state_mirror import Changes, Store
+from fogtrail.application import Application
+from fogtrail.flows.intake import Intake, Joined
+from fogtrail.flows.log import Log
+from fogtrail.flows.outlet import Outlet
+from fogtrail.modules.protocol import Entry, Expect, Load, Loaded, Open, Outcome, Ran, Run
+from fogtrail.modules.values import encode
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.state import Header, Purpose
+from fogtrail.protocol.tasks import BATCH_ITEMS, Ack, Data, FlowEnd
+from fogtrail.routes import DEVICE
+
+_LOAD_BYTES = 1 << 20
+# A task that has killed its container this often is given up.
+_MOST_STRIKES = 3
+_ERROR_EVERY_S = 10.0
+
+
+class Digests:
+    """A running checksum of what an instance outputs and writes, for comparing two copies."""
+
+    def __init__(self) -> None:
+        self._seqs, self._sums = [-1], [0]
+
+    def add(self, seq: int, outcome: Outcome) -> None:
+        total = zlib.crc32(outcome.value, self._sums[-1])
+        for key, value in outcome.writes:
+            total = zlib.crc32(value or b"", zlib.crc32(key.encode(), total))
+        self._seqs.append(seq)
+        self._sums.append(total)
+
+    def before(self, position: int) -> int:
+        return self._sums[bisect.bisect_left(self._seqs, position) - 1]
+
+
+class Instance:
+    def __init__(
+        self,
+        context: Context,
+        container: Container,
+        convoy: Convoy,
+        plan: Plan,
+        epoch: int,
+        on_progress: Callable[[], None],
+        on_failure: Callable[[str], None],
+    ) -> None:
+        self.app: Application = context.settings.catalogue[plan.app]
+        self.module, self.device = container.key[1], plan.device
+        self.store, self.lineage = context.new_store(self.app, self.module), epoch
+        end = FlowEnd(
+            plan.device,
+            plan.session,
+            self.module,
+            epoch,
+            context.agenda,
+            context.settings.timing.retry_s,
+            self._send,
+        )
+        self.intake = Intake(end, self.app.predecessors[self.module])
+        self.outlet = Outlet(end, self.app.successors[self.module], context.settings.limits)
+        self.digests: Digests | None = None
+        # The key that a task waits for, in a post-copy move.
+        self.needs: str | None = None
+        # The inputs consumed so far, which the senders keep until a checkpoint covers them.
+        self.input_bytes = 0
+        self._context, self._container, self._controller = context, container, plan.controller
+        self._on_progress, self._on_failure = on_progress, on_failure
+        self._is_executing = self._was_paused = False
+        self._batch: list[Joined] = []
+        self._batch_size, self._loads, self._strikes = 8, 0, 0
+        self._errors, self._next_error_at = 0, 0.0
+        self._convoy, self._is_quick = convoy, False
+        self._depth = next(depth for depth, names in enumerate(self.app.schedules) if self.module in names)
+        self._number = container.join(self)
+        if container.is_ready:
+            self._open()
+
+    @property
+    def position(self) -> int:
+        return self.intake.position
+
+    @property
+    def is_loaded(self) -> bool:
+        """Whether the container holds all that the store does."""
+        return self._container.is_ready and not self._loads
+
+    @property
+    def is_serving(self) -> bool:
+        """Whether a task that came now would be run, and its output sent on."""
+        return self._is_executing and self.is_loaded and self.outlet.is_speaking
+
+    @property
+    def is_still(self) -> bool:
+        return not self._is_executing and not self._batch
+
+    def header(self, purpose: Purpose, since: int | None) -> Header:
+        return Header(purpose, since, self.position, self.lineage, self.outlet.log.floor, self.store.horizon)
+
+    def rewire(self, plan: Plan) -> None:
+        self._controller = plan.controller
+        self.intake.rewire(plan)
+        self.outlet.rewire(plan)
+
+    def execute(self, *, after_pause: bool) -> None:
+        """With `after_pause`, tasks count as interrupted until the backlog is gone."""
+        self._is_executing, self._was_paused = True, after_pause
+        self.pump()
+
+    def pause(self) -> None:
+        self._is_executing = False
+
+    def close(self) -> None:
+        self.pause()
+        self._end_batch()
+        self.intake.close()
+        self.outlet.close()
+        self._container.leave(self._number)
+        # Now, rather than when the collector finds the cycle that this instance is part of.
+        self.store, self.outlet.log = Store(), Log()
+
+    def receive(self, message: Data | Ack) -> None:
+        if isinstance(message, Data):
+            self.intake.receive(message)
+        else:
+            self.outlet.acknowledged(message)
+        self.pump()
+
+    def load(self, changes: Changes) -> None:
+        for key, (changed_at, value) in changes.items():
+            self.store.write(key, changed_at, value)
+        self._send_values([(key, value) for key, (_, value) in changes.items()])
+
+    def expect(self, changes: Changes) -> None:
+        for key, (changed_at, value) in changes.items():
+            if value is None:
+                self.store.write(key, changed_at, None)
+            else:
+                self.store.expect(key, changed_at)
+        self._container.send(Expect(self._number, [key for key in changes if key in self.store.expected]))
+        self._send_values([(key, None) for key in changes if key not in self.store.expected])
+
+    def fill(self, changes: Changes) -> None:
+        for key, (_, value) in changes.items():
+            self.store.fill(key, value)
+        self._send_values([(key, value) for key, (_, value) in changes.items()], expected_only=True)
+        self.pump()
+
+    def pump(self) -> None:
+        if self.needs is not None and self.needs not in self.store.expected:
+            self.needs = None
+        if self._batch or not self._is_executing or not self._container.is_ready or self.needs is not None:
+            return
+        if self._was_paused and not self.intake.has_backlog:
+            self._was_paused = False
+        if self.intake.is_empty:
+            return
+        if self._convoy.depths and max(self._convoy.depths) > self._depth:
+            self._convoy.postpone(self.pump)
+            return
+        self._batch, after = self.intake.peek(min(self._batch_size, self.outlet.room))
+        if self._batch:
+            if self._is_quick:
+                self._convoy.enter(self._depth)
+            self._container.send(Run(self._number, [(task.seq, task.inputs) for task in self._batch]))
+        elif after > self.position:
+            self._advance(after)
+            self._on_progress()
+
+    def container_ready(self) -> None:
+        self._open()
+        self.pump()
+        self._on_progress()
+
+    def container_replied(self, reply: Loaded | Ran) -> None:
+        if isinstance(reply, Loaded):
+            self._loads = max(0, self._loads - 1)
+        elif self._batch:
+            self._finish(reply)
+        self._on_progress()
+
+    def container_died(self, reason: str, *, was_running_us: bool) -> None:
+        batch, self._was_paused = self._end_batch(), True
+        if was_running_us and batch:
+            self._strikes, self._batch_size = self._strikes + 1, 1
+            if self._strikes >= _MOST_STRIKES:
+                self._strikes = 0
+                self._report_error(batch[0].seq, f"its container died {_MOST_STRIKES} times: {reason}")
+                self._advance(batch[0].seq + 1)
+        self._on_progress()
+
+    def fail(self, reason: str) -> None:
+        self._on_failure(reason)
+
+    def _end_batch(self) -> list[Joined]:
+        batch, self._batch = self._batch, []
+        if batch and self._is_quick:
+            self._convoy.leave(self._depth)
+        return batch
+
+    def _finish(self, ran: Ran) -> None:
+        batch, count, micros = self._end_batch(), len(ran.outcomes), 0
+        now, store, log = self._context.agenda.now, self.store, self.outlet.log
+        for index, outcome in enumerate(ran.outcomes):
+            task = batch[index]
+            seq, last = task.seq, task.last
+            for key, value in outcome.writes:
+                store.write(key, seq, value)
+            if self.digests:
+                self.digests.add(seq, outcome)
+            for value in task.inputs.values():
+                self.input_bytes += len(value)
+            micros += outcome.micros
+            if outcome.error is None:
+                queued = max(0, int((now - task.arrived_at) * 1e6) - outcome.micros)
+                log.append(
+                    seq,
+                    (outcome.value, last[1] + outcome.micros, last[2] + queued, last[3] or self._was_paused),
+                )
+            else:
+                self._report_error(seq, outcome.error)
+        if count:
+            self._container.tasks += count
+            self._container.micros += micros
+            # A copy that replays in silence must not hold up those that serve.
+            self._strikes, self._is_quick = 0, micros < count * QUICK_MICROS and self.outlet.is_speaking
+            # A slow module gets through few tasks at a time, and the rest would cross the socket for nothing.
+            self._batch_size = min(BATCH_ITEMS, 2 * count) if count > 4 else 8
+            self._advance(batch[count - 1].seq + 1)
+        if ran.needs is not None:
+            self.needs, self._was_paused = ran.needs, True
+        if self._is_quick and not self.intake.is_empty:
+            self._convoy.postpone(self.pump)
+        elif self._was_paused or not self.intake.is_empty:
+            self.pump()
+
+    def _advance(self, position: int) -> None:
+        self.outlet.log.skip_to(position)
+        if self._depth in self._convoy.depths:
+            # Another branch is about to finish, and their outputs can share a message.
+            self._convoy.postpone(self.outlet.flush)
+        else:
+            self.outlet.flush()
+        self.intake.consume(position)
+
+    def _open(self) -> None:
+        self._loads = 0
+        self._container.send(Open(self._number, encode(self.app.modules[self.module].params)))
+        expected = self.store.expected
+        if expected:
+            self._container.send(Expect(self._number, sorted(expected)))
+        values = self.store.changes(None).items()
+        if entries := [
+            (key, value) for key, (_, value) in values if value is not None and key not in expected
+        ]:
+            self._send_values(list(entries))
+
+    def _send_values(self, entries: list[Entry], *, expected_only: bool = False) -> None:
+        if not self._container.is_ready:
+            return
+        start = size = 0
+        for end, (_, value) in enumerate(entries, 1):
+            size += len(value or b"")
+            if size >= _LOAD_BYTES and end < len(entries):
+                self._load(entries[start:end], expected_only)
+                start, size = end, 0
+        self._load(entries[start:], expected_only)
+
+    def _load(self, entries: list[Entry], expected_only: bool) -> None:
+        self._loads += 1
+        self._container.send(Load(self._number, entries, expected_only))
+
+    def _report_error(self, seq: int, error: str) -> None:
+        self._errors += 1
+        if self._context.now >= self._next_error_at:
+            self._next_error_at = self._context.now + _ERROR_EVERY_S
+            text = f"module `{self.module}` failed on task {seq} of {self.device} ({self._errors} so far):\n{error}"
+            self._context.note("module-error", text, "error", self.device, module=self.module, seq=seq)
+
+    def _send(self, node: str, message: Data | Ack) -> None:
+        if node == DEVICE:
+            self._context.send_to_device(self._controller, message)
+        else:
+            self._context.send(node, message)

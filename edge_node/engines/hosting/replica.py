@@ -1,0 +1,164 @@
+"""A running copy on this node, and the part that the plan gives it: arriving, owning, departing."""
+
+from collections.abc import Callable
+
+from edge_node.engines.clustering.neighbours import Clustering
+from edge_node.engines.context import Context
+from edge_node.engines.execution.batching import Convoy
+from edge_node.engines.execution.containers import Container
+from edge_node.engines.execution.instance import Instance
+from edge_node.engines.migration.checkpoints import Checkpointing
+from edge_node.engines.migration.destination import Arrival
+from edge_node.engines.migration.source import Departure
+from edge_node.engines.migration.transfer import Channel
+from fogtrail.protocol.control import CopyState
+from fogtrail.protocol.plan import Copy, Plan
+from fogtrail.protocol.records import Placement
+from fogtrail.protocol.state import StateBody
+
+
+class Resident:
+    """`on_change` hears of each change of `state`. A copy that has failed has closed itself."""
+
+    def __init__(
+        self,
+        context: Context,
+        clustering: Clustering,
+        container: Container,
+        convoy: Convoy,
+        plan: Plan,
+        epoch: int,
+        on_change: Callable[[], None],
+    ) -> None:
+        self.epoch, self.module, self.admitted_at = epoch, container.key[1], context.now
+        self.state: CopyState = "starting"
+        self.detail = ""
+        self.is_open = True
+        self._context, self._clustering, self._plan, self._on_change = context, clustering, plan, on_change
+        self._checkpointing: Checkpointing | None = None
+        self._departure: Departure | None = None
+        self._arrival: Arrival | None = None
+        self._has_reported_loss = False
+        self.instance = Instance(
+            context, container, convoy, plan, epoch, self._progressed, lambda why: self._become("failed", why)
+        )
+        entry = plan.modules[self.module]
+        if entry.owner.epoch != epoch:
+            self._origin = "migrated"
+            self._arrival = Arrival(self.instance, self._channel_to(entry.owner), entry.move, self._become)
+        elif plan.deployed:
+            self._origin = "restored"
+            self._arrival = Arrival(self.instance, self._channel_to(entry.backup), None, self._become)
+        else:
+            self._origin = "placed"
+            self.instance.intake.listen_from(0)
+            self.instance.outlet.speak()
+            self.instance.execute(after_pause=False)
+
+    @property
+    def is_owner(self) -> bool:
+        if self._checkpointing is None or not self.is_open:
+            return False
+        entry = self._plan.modules.get(self.module)
+        return entry is not None and entry.owner.epoch == self.epoch
+
+    def follow(self, plan: Plan) -> None:
+        self._plan = plan
+        if self.is_open:
+            self.instance.rewire(plan)
+            self._play_part()
+            self._progressed()
+
+    def close(self, *, released: bool = False) -> None:
+        if not self.is_open:
+            return
+        if released and self.is_owner:
+            self._record_placement(None, "released")
+        self.is_open = False
+        for part in (self._arrival, self._departure, self._checkpointing):
+            if part:
+                part.close()
+        self.instance.close()
+
+    def receive(self, message: StateBody) -> None:
+        if not self.is_open:
+            return
+        for part in (self._departure, self._arrival):
+            if part and part.channel.peer.epoch == message.from_epoch:
+                part.receive(message)
+        if self._checkpointing:
+            self._checkpointing.receive(message)
+
+    def _play_part(self) -> None:
+        entry = self._plan.modules[self.module]
+        if self.state != "ready" or entry.owner.epoch != self.epoch:
+            return
+        if self._checkpointing is None:
+            self._checkpointing = Checkpointing(self._context, self.instance, self._channel_to)
+            if self._arrival and self._origin == "migrated":
+                self._context.agenda.emit(self._arrival.record())
+            self._record_placement(self._context.node.id, self._origin)
+        self._checkpointing.rewire(entry.backups)
+        if self._departure and (entry.move is None or entry.move.destination != self._departure.channel.peer):
+            departure, self._departure = self._departure, None
+            departure.call_off()
+        if entry.move and self._departure is None:
+            channel = self._channel_to(entry.move.destination)
+            self._departure = Departure(self.instance, self._checkpointing, channel, entry.move.mode)
+
+    def _progressed(self) -> None:
+        if not self.is_open:
+            return
+        if self._checkpointing:
+            self._checkpointing.progressed()
+            if self._departure:
+                self._departure.progressed()
+            intake = self.instance.intake
+            has_lost_state = intake.forgotten or (intake.began_with_gap and self._origin == "restored")
+            if has_lost_state and not self._has_reported_loss:
+                self._report_loss()
+        elif self._arrival:
+            self._arrival.progressed()
+        elif self.instance.is_loaded:
+            self._become("ready", "")
+
+    def _become(self, state: CopyState, detail: str) -> None:
+        self.state, self.detail = state, detail
+        if state == "ready":
+            self._play_part()
+        else:
+            self.close()
+        self._on_change()
+
+    def _report_loss(self) -> None:
+        self._has_reported_loss = True
+        device = self._plan.device
+        text = (
+            f"every copy of the state of {device}'s `{self.module}` was lost, so it has started again without it. "
+            "Its results from here on differ from an undisturbed run's."
+        )
+        self._context.note("state-lost", text, "error", device, module=self.module)
+
+    def _record_placement(self, node: str | None, reason: str) -> None:
+        plan, place = self._plan, self._clustering.place
+        relations = {
+            "controller": plan.controller == place.id,
+            "member": plan.controller in place.members,
+            "parent": plan.controller in self._clustering.children,
+        }
+        relation = next((name for name, holds in relations.items() if holds), "other")
+        self._context.agenda.emit(
+            Placement(
+                self._context.now,
+                plan.device,
+                self.module,
+                node,
+                plan.controller,
+                self.epoch,
+                reason,
+                relation,
+            )
+        )
+
+    def _channel_to(self, peer: Copy) -> Channel:
+        return Channel(self._context, self._plan.device, self._plan.session, self.module, self.epoch, peer)

@@ -1,0 +1,1 @@
+"""State on its way between nodes: moves, checkpoints and restores."""

@@ -1,0 +1,1 @@
+"""The Docker runtime: the engine, the module image, and the containers."""

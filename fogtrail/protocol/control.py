@@ -1,0 +1,284 @@
+"""The control lane's messages, and the packet that carries a message of any lane."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.state import StateBody
+from fogtrail.protocol.tasks import Ack, Data
+from fogtrail.routes import Place
+from fogtrail.site import Mode
+
+Latitude = Annotated[float, Meta(ge=-90, le=90)]
+Longitude = Annotated[float, Meta(ge=-180, le=180)]
+Speed = Annotated[float, Meta(ge=-1e6, le=1e6)]
+
+
+class Control(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The base of the control lane's messages. Each has an explicit tag, which is its name on the wire."""
+
+
+class Presence(msgspec.Struct, frozen=True):
+    """Retained on a node's own broker, and sent again as its heartbeat."""
+
+    incarnation: int
+    # "lost" is the last will.
+    state: Literal["up", "draining", "left", "lost"]
+    # Counts up, so that a retained copy of an old heartbeat is not taken for a new one.
+    beat: int = 0
+    # Instances and checkpoints that it holds, and devices that it controls.
+    copies: int = 0
+    devices: int = 0
+    version: str = ""
+    policy: str = ""
+    migration: str = ""
+
+
+# Between neighbours
+
+
+class Load(msgspec.Struct, frozen=True):
+    """What a node has free."""
+
+    slots: int
+    ram_mb: float
+    mips: float
+    draining: bool = False
+    # "app/module" for each container that is running.
+    containers: tuple[str, ...] = ()
+    # "device/module" for its newest instances, so that a decider knows which of its choices are counted.
+    newest: tuple[str, ...] = ()
+    # The slots in use.
+    taken: int = 0
+
+
+class Card(msgspec.Struct, frozen=True):
+    """What a node says of itself."""
+
+    place: Place
+    incarnation: int
+    lat: float
+    lon: float
+    range_m: float
+    cloud: bool
+    load: Load
+
+
+class Advert(Control, frozen=True, tag="advert"):
+    """The whole of what a neighbour needs to know, sent on every change until it is acknowledged."""
+
+    serial: int
+    card: Card
+    ancestors: tuple[Place, ...] = ()
+    beneath: tuple[str, ...] = ()
+    # Only under a central policy: the cards of all the nodes beneath.
+    cards_beneath: tuple[Card, ...] = ()
+
+
+class Noted(Control, frozen=True, tag="noted"):
+    serial: int
+    # The advert's incarnation, and that of the node that noted it.
+    of: int
+    by: int
+
+
+# Between a device and its controller
+
+
+class Whereabouts(msgspec.Struct, frozen=True, omit_defaults=True):
+    """`t` is in seconds on the device's clock."""
+
+    t: float
+    lat: Latitude
+    lon: Longitude
+    east_mps: Speed = 0.0
+    north_mps: Speed = 0.0
+    accuracy_m: float | None = None
+
+
+class Beacon(msgspec.Struct, frozen=True):
+    """A level-1 node, as a device knows it."""
+
+    id: str
+    lat: Latitude
+    lon: Longitude
+    range_m: Annotated[float, Meta(ge=0, le=1e8)]
+
+
+class FromDevice(Control, frozen=True):
+    device: str
+    session: int
+    # Rises each time that the device turns to a controller.
+    term: int
+
+
+class Attach(FromDevice, frozen=True, tag="attach"):
+    # The controller's, from its presence.
+    incarnation: int
+    app: str
+    # Whether it can run the modules that are pinned to it. A phone cannot.
+    runs_modules: bool = True
+    plan: Plan | None = None
+    # Its last controller, if that has failed.
+    failed: str | None = None
+    trail: Annotated[tuple[Whereabouts, ...], Meta(max_length=256)] = ()
+
+
+class Accept(FromDevice, frozen=True, tag="accept"):
+    revision: int
+
+
+class Report(FromDevice, frozen=True, tag="report"):
+    # The device's clock, for the controller to echo if `wants_echo`.
+    t: float
+    revision: int
+    whereabouts: Whereabouts | None = None
+    sensed: Annotated[tuple[Beacon, ...], Meta(max_length=64)] = ()
+    wants_echo: bool = False
+
+
+class Detach(FromDevice, frozen=True, tag="detach"):
+    pass
+
+
+class ToDevice(Control, frozen=True):
+    device: str
+    session: int
+    term: int
+
+
+class Propose(ToDevice, frozen=True, tag="propose"):
+    plan: Plan
+
+
+class Redirect(ToDevice, frozen=True, tag="redirect"):
+    controller: str
+
+
+class Echo(ToDevice, frozen=True, tag="echo"):
+    t: float
+
+
+class Notice(ToDevice, frozen=True, tag="notice"):
+    """`unknown` asks the device to attach again. The rest are for its user."""
+
+    kind: Literal["unknown", "no-room", "refused"]
+    text: str = ""
+
+
+# Between a controller and the nodes that decide and host
+
+
+class Question(Control, frozen=True, tag="question"):
+    """It passes from node to node, until the policy has decided everything or nobody is left to ask."""
+
+    device: str
+    number: int
+    kind: Literal["place", "migrate", "handover"]
+    app: str
+    controller: str
+    placement: dict[str, str]
+    modules: tuple[str, ...]
+    # What the asker knows of the nodes in `placement`, and of their ancestors.
+    places: tuple[Place, ...]
+    avoid: tuple[str, ...] = ()
+    # The controller's own coverage, and the user's way through it.
+    beacon: Beacon | None = None
+    trail: tuple[Whereabouts, ...] = ()
+    sensed: tuple[Beacon, ...] = ()
+    # Each module's node and incarnation.
+    chosen: dict[str, tuple[str, int]] = {}
+    asked: tuple[str, ...] = ()
+    unasked: tuple[str, ...] = ()
+
+
+class Answer(Control, frozen=True, tag="answer"):
+    device: str
+    number: int
+    chosen: dict[str, tuple[str, int]] = {}
+    places: tuple[Place, ...] = ()
+    controller: str | None = None
+
+
+class Withdraw(Control, frozen=True, tag="withdraw"):
+    """The search for room has failed, so what was chosen for this device on the way is free again."""
+
+    device: str
+
+
+class Adopt(Control, frozen=True, tag="adopt"):
+    """A revision that the device has accepted."""
+
+    plan: Plan
+
+
+CopyState = Literal["starting", "ready", "refused", "failed", "diverged", "missing"]
+
+
+class CopyStatus(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A running copy is ready when it serves; a backup, when it holds a checkpoint."""
+
+    epoch: int
+    state: CopyState
+    detail: str = ""
+
+
+class Status(Control, frozen=True, tag="status"):
+    device: str
+    session: int
+    revision: int
+    copies: tuple[CopyStatus, ...] = ()
+    lineage: tuple[Place, ...] = ()
+    draining: bool = False
+
+
+# From the operator
+
+
+class Drain(Control, frozen=True, tag="drain"):
+    """Move every user elsewhere and take no new one; or, with `on` false, take users again."""
+
+    on: bool = True
+
+
+class Configure(Control, frozen=True, tag="configure"):
+    policy: str
+    migration: Mode
+
+
+ControlBody = (
+    Advert
+    | Noted
+    | Attach
+    | Accept
+    | Report
+    | Detach
+    | Propose
+    | Redirect
+    | Echo
+    | Notice
+    | Question
+    | Answer
+    | Withdraw
+    | Adopt
+    | Status
+    | Drain
+    | Configure
+)
+Body = ControlBody | Data | Ack | StateBody
+# Stands where a node's id would, for the operator.
+OPERATOR = "@hub"
+
+
+class Packet(msgspec.Struct, omit_defaults=True, gc=False):
+    """`source` and `to` are a node's id, DEVICE or OPERATOR. A packet for a device goes `via` its controller."""
+
+    source: str
+    to: str
+    body: Body
+    via: str | None = None
+    hops: int = 0
+    # In a local run, where all share one clock: when it left, so that an emulated delay includes the real one.
+    sent: float | None = None

@@ -1,0 +1,102 @@
+"""The state lane's messages: checkpoints, restores and moves are all transfers of chunks."""
+
+from typing import Literal
+
+import msgspec
+
+from fogtrail.protocol.tasks import Item
+
+# `checkpoint` goes to a backup and `restore` comes from one. The rest make up moves:
+#   round  copied while the source serves      final  the rest, with the source stopped
+#   keys   the names only, source stopped      fill   the values behind `keys`
+#   base   a snapshot to replay from, while the source serves
+Purpose = Literal["checkpoint", "restore", "round", "final", "keys", "fill", "base"]
+
+
+class Header(msgspec.Struct, array_like=True, gc=False):
+    """The changes from task `since` (None for the whole state) up to, but not including, task `position`."""
+
+    purpose: Purpose
+    since: int | None
+    position: int
+    # The epoch at which this history of the state began. Changes apply only within one lineage.
+    lineage: int
+    # Outputs before `floor` are forgotten, as are deletions before `horizon`.
+    floor: int
+    horizon: int
+    # For timing a stop without comparing clocks: the time in the last `Want`, how long ago that arrived, and
+    # for how long the source has been stopped.
+    echo: float = 0.0
+    held_s: float = 0.0
+    stopped_s: float = 0.0
+
+
+class Piece(msgspec.Struct, array_like=True, gc=False):
+    """A value, or the next part of a large one. `size` is the whole value's, or None for a deleted key."""
+
+    key: str
+    changed_at: int
+    size: int | None
+    data: bytes
+
+
+class StateMessage(msgspec.Struct, array_like=True, gc=False):
+    device: str
+    session: int
+    module: str
+    # The copies that send and receive this message.
+    from_epoch: int
+    to_epoch: int
+
+
+class Want(StateMessage, tag="want"):
+    """A new copy asks for its state."""
+
+    t: float
+
+
+class Chunk(StateMessage, tag="chunk"):
+    transfer: int
+    index: int
+    # In the first chunk only.
+    header: Header | None
+    outputs: list[tuple[int, Item]]
+    pieces: list[Piece]
+    last: bool
+
+
+class Got(StateMessage, tag="got"):
+    """Chunk `index` has arrived, and so have all before `complete`."""
+
+    transfer: int
+    index: int
+    complete: int
+
+
+class Mismatch(StateMessage, tag="mismatch"):
+    """A backup cannot apply these changes. It holds `position` of the same lineage, or nothing of use."""
+
+    transfer: int
+    position: int | None
+
+
+class Need(StateMessage, tag="need"):
+    """A task is waiting for this key."""
+
+    key: str
+
+
+class Compare(StateMessage, tag="compare"):
+    """The digest of all that the destination has output and written before `position`."""
+
+    position: int
+    digest: int
+
+
+class Compared(StateMessage, tag="compared"):
+    same: bool
+    # How far the source has come by now.
+    position: int
+
+
+StateBody = Want | Chunk | Got | Mismatch | Need | Compare | Compared

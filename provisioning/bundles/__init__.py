@@ -1,0 +1,1 @@
+"""Makes each machine's bundle from a site file. Start at `provision`."""

@@ -1,0 +1,234 @@
+"""`provision`: from a site to a fleet folder, changing only what must change."""
+
+import hashlib
+import shutil
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cryptography import x509
+from msgspec.structs import replace
+
+from broker.fleet import bundle, mosquitto
+from broker.fleet.access import Member, Ports
+from fogtrail.errors import InputError
+from fogtrail.files.stored import as_json, store
+from fogtrail.files.toml import suggestion
+from fogtrail.site import Node, Site
+from provisioning.bundles import wheel
+from provisioning.credentials.authority import PEM, Authority, read_certificate
+from provisioning.credentials.keyring import Keyring
+from provisioning.credentials.public_certificate import PublicCertificate
+from provisioning.credentials.register import FORMAT, Holder, Register
+from provisioning.fleet import hosts
+from provisioning.fleet.enrolment import refresh_credentials
+from provisioning.fleet.folder import REGISTER, Fleet
+from provisioning.fleet.site_files import mirror, site_for, whole_site
+from provisioning.install import bundle_files
+
+# Stands for the hub where a node's id would.
+HUB = "@hub"
+# They change with every enrolment, and reach the nodes over MQTT.
+_LISTS = (bundle.ACCESS, "nodes.acl", "devices.acl", "passwords", "revoked.crl")
+Addresses = Mapping[str, tuple[str, Ports]]
+
+
+@dataclass(frozen=True)
+class Options:
+    # Fetch the dependencies' arm64 wheels. Later runs keep them.
+    offline: bool = False
+    # Issue every certificate again, not only those that are about to run out.
+    renew: bool = False
+    # Nodes, or HUB, whose key is to be revoked and replaced.
+    rekey: tuple[str, ...] = ()
+    public: PublicCertificate | None = None
+    # The least serial for the access list, to overrule one that a lost copy of the folder made.
+    serial: int = 0
+    # False leaves out the wheels and the installer, for a fleet that runs from this installation.
+    installable: bool = True
+    # In place of the site file's hosts.
+    addresses: Addresses | None = None
+
+
+@dataclass
+class Outcome:
+    fleet: Fleet
+    # For each node and HUB: the top-level parts of its bundle that changed, or None for a new bundle.
+    changes: dict[str, list[str] | None] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def provision(site: Site, folder: Path, options: Options) -> Outcome:
+    addresses = options.addresses or hosts.node_addresses(site)
+    _check(site, options, [hosts.hub_host(site, None), *(host for host, _ in addresses.values())])
+    fleet = _open_or_found(site, folder)
+    bundles = {node.id: fleet.folder / "nodes" / node.id for node in site.nodes} | {HUB: fleet.hub_bundle}
+    outcome = Outcome(fleet)
+    with fleet.changing():
+        before = {name: _digests(path) for name, path in bundles.items()}
+        _Provisioning(site, addresses, options, outcome).run()
+    refresh_credentials(fleet)
+    for name, path in bundles.items():
+        if name == HUB or name in fleet.members:
+            differing = before[name].items() ^ _digests(path).items()
+            outcome.changes[name] = sorted({part for (part, _), _ in differing}) if before[name] else None
+    return outcome
+
+
+class _Provisioning:
+    def __init__(self, site: Site, addresses: Addresses, options: Options, outcome: Outcome) -> None:
+        self._site, self._addresses, self._options = site, addresses, options
+        self._fleet, self._register, self._notes = outcome.fleet, outcome.fleet.register, outcome.notes
+        # First whatever may fail on the user's input or network, so that a failure changes nothing.
+        self._whole_site, self._shared_site = whole_site(site), site_for(site)
+        self._own_wheel = {f"wheels/{wheel.NAME}": wheel.own_wheel()} if options.installable else {}
+        self._dependencies = self._offline_wheels()
+        self._register.hub_host = hosts.hub_host(site, self._register.hub_host)
+        self._root = self._root_certificate()
+        self._public = self._public_certificate()
+
+    def run(self) -> None:
+        register = self._register
+        mirror(self._fleet.folder, self._whole_site, ("site",))
+        for node in self._site.nodes:
+            self._node(node)
+        for node_id, holder in register.nodes.items():
+            if node_id not in self._site.node and holder.member and not holder.revoked:
+                holder.member = None
+                self._notes.append(
+                    f"{node_id} has left the site. If it is lost: fogtrail revoke FLEET {node_id}"
+                )
+        self._hub()
+        register.serial = max(register.serial, self._options.serial)
+
+    def _node(self, node: Node) -> None:
+        holder = self._register.nodes.get(node.id)
+        if holder and holder.revoked and node.id not in self._options.rekey:
+            self._notes.append(f"{node.id} is revoked and has no bundle. Replace it with --rekey {node.id}")
+            return
+        if node.broker:
+            self._notes.append(f"{node.id}'s `broker` is not used: in a fleet, every node runs its own")
+        folder, (host, ports) = self._fleet.folder / "nodes" / node.id, self._addresses[node.id]
+        keyring = self._keyring(folder)
+        holder = self._register.nodes[node.id] = self._holder(node.id, holder, keyring)
+        holder.member = Member(replace(node, broker=None), holder.identity, host, ports)
+        configuration = f"{mosquitto.FOLDER}/{mosquitto.CONFIGURATION}"
+        files = {configuration: mosquitto.configuration(holder.member), **self._dependencies}
+        self._fill(folder, node.id, holder, host, files)
+
+    def _hub(self) -> None:
+        keyring = self._keyring(self._fleet.hub_bundle)
+        holder = self._register.hub = self._holder(HUB, self._register.hub, keyring)
+        self._fill(self._fleet.hub_bundle, HUB, holder, self._register.hub_host, {})
+        keyring.trust_root()
+
+    def _holder(self, name: str, holder: Holder | None, keyring: Keyring) -> Holder:
+        if holder and name not in self._options.rekey:
+            return holder
+        if holder:
+            self._register.withdraw(holder)
+        return keyring.new_holder()
+
+    def _fill(self, folder: Path, name: str, holder: Holder, host: str, own: dict[str, bytes]) -> None:
+        keyring = self._keyring(folder)
+        ends = min(keyring.certify_identity(holder, name), keyring.certify_host(host, self._public))
+        signer = self._fleet.authority.signer
+        manifest = bundle.Manifest(
+            bundle.FORMAT, holder.member, self._register.hub_host, signer, ends.timestamp()
+        )
+        files = {bundle.MANIFEST: as_json(manifest), **self._shared_site, **self._own_wheel, **own}
+        if self._options.installable:
+            files |= bundle_files(self._site, holder.member)
+        mirror(folder, files, ("site", "wheels", "install"))
+
+    def _keyring(self, folder: Path) -> Keyring:
+        return Keyring(folder / "keys", self._fleet.authority, self._root, self._options.renew)
+
+    def _root_certificate(self) -> x509.Certificate:
+        authority, path = self._fleet.authority, self._fleet.folder / "authority.crt"
+        names = [self._register.hub_host, *(host for host, _ in self._addresses.values())]
+        root, wanted = read_certificate(path), authority.constraints(names)
+        if root is not None:
+            allowed = root.extensions.get_extension_for_class(x509.NameConstraints).value.permitted_subtrees
+            if set(wanted.permitted_subtrees or ()) <= set(allowed or ()):
+                return root
+            self._notes.append(
+                f"the site has new host names, so phones must install {path} again to reach them"
+            )
+        root = authority.own_certificate(names)
+        store(path, root.public_bytes(PEM))
+        return root
+
+    def _public_certificate(self) -> PublicCertificate | None:
+        folder = self._fleet.folder / "authority"
+        if self._options.public:
+            self._options.public.keep_in(folder)
+        public = PublicCertificate.kept_in(folder)
+        if public and public.has_expired:
+            self._notes.append(
+                "the public certificate has run out, so the site's own are used. Give a new one"
+            )
+            return None
+        names = [self._register.hub_host, *(host for host, _ in self._addresses.values())]
+        if public and (others := sorted({name for name in names if not public.covers(name)})):
+            self._notes.append(
+                f"the public certificate does not cover {', '.join(others)}: phones need ours too"
+            )
+        return public
+
+    def _offline_wheels(self) -> dict[str, bytes]:
+        kept = self._fleet.folder / "wheels"
+        if self._options.offline:
+            with tempfile.TemporaryDirectory() as scratch:
+                store(Path(scratch) / wheel.NAME, self._own_wheel[f"wheels/{wheel.NAME}"])
+                wheel.download_dependencies(Path(scratch) / wheel.NAME, Path(scratch) / "wheels", kept)
+                shutil.rmtree(kept, ignore_errors=True)
+                shutil.move(Path(scratch) / "wheels", kept)
+        return {f"wheels/{path.name}": path.read_bytes() for path in sorted(kept.glob("*.whl"))}
+
+
+def _check(site: Site, options: Options, names: list[str]) -> None:
+    for name in options.rekey:
+        if name != HUB and name not in site.node:
+            raise InputError(
+                f"--rekey {name}", "names no node of the site", suggestion(name, [*site.node, HUB])
+            )
+    if options.public and options.public.has_expired:
+        raise InputError("--public-cert", "the certificate has run out", "Renew it, and give the new one.")
+    if options.public and not any(map(options.public.covers, names)):
+        fix = "Set `host` in [hub] and in each node to names that it covers."
+        raise InputError(
+            "--public-cert", f"the certificate is for none of {', '.join(sorted(set(names)))}", fix
+        )
+
+
+def _open_or_found(site: Site, folder: Path) -> Fleet:
+    if (folder / REGISTER).exists():
+        fleet = Fleet.open(folder)
+        if fleet.register.site != site.name:
+            cause = f"belongs to the site {fleet.register.site!r}, not to {site.name!r}"
+            raise InputError(folder, cause, "Give --out a new folder, or change the site's `name` back.")
+        return fleet
+    # A first run that was cut short leaves nothing but the authority.
+    if folder.exists() and (not folder.is_dir() or {path.name for path in folder.iterdir()} - {"authority"}):
+        raise InputError(folder, "is neither empty nor a fleet folder", "Give --out a new folder.")
+    fleet = Fleet(folder.absolute(), Register(FORMAT, site.name, hosts.hub_host(site, None)))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        folder.chmod(0o700)
+        Authority.create(folder / "authority")
+        fleet.save()
+        store(folder / ".gitignore", b"# This folder holds private keys.\n*\n")
+    except OSError as error:
+        raise InputError(folder, f"cannot be made ({error.strerror})", "Give --out another folder.") from None
+    return fleet
+
+
+def _digests(folder: Path) -> dict[tuple[str, Path], bytes]:
+    """Of each file, by the top-level part that it is in."""
+    files = (path for path in folder.rglob("*") if path.is_file() and path.name not in _LISTS)
+    return {
+        (path.relative_to(folder).parts[0], path): hashlib.sha256(path.read_bytes()).digest()
+        for path in files
+    }

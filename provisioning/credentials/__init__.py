@@ -1,0 +1,1 @@
+"""A fleet's authority, keys and certificates, and the register of who holds them."""

@@ -1,3 +1,0 @@
-from tests.trials.recording.conftest import site
-
-__all__ = ["site"]

@@ -1,0 +1,3 @@
+from tests.trials.live.recording.conftest import site
+
+__all__ = ["site"]

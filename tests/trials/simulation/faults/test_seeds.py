@@ -1,0 +1,52 @@
+from collections import Counter
+
+import pytest
+
+from edge_node.engines.hosting.host import Hosting
+from fogtrail.flows.intake import Intake
+from trials.simulation.faults.run import play
+from trials.simulation.faults.transcript import transcript
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_no_seed_breaks_an_invariant(first):
+    outcomes = [play(seed) for seed in range(first, first + 50)]
+    assert {outcome.seed: outcome.problems for outcome in outcomes if outcome.problems} == {}
+    happened = sum((outcome.happened for outcome in outcomes), Counter())
+    assert all(
+        happened[kind]
+        for kind in ("Handover", "Migration", "migration-failed", "node-lost", "container-died")
+    )
+
+
+@pytest.mark.parametrize(
+    ("owner", "check", "without"),
+    [
+        pytest.param(Intake, "_is_fenced", lambda inbox, data: False, id="the epoch check"),
+        pytest.param(
+            Intake, "_first_unseen", lambda inbox, data: data.first + data.gap, id="the check for repeats"
+        ),
+        pytest.param(Hosting, "_is_stale", lambda plan, tenant: False, id="the revision check"),
+    ],
+)
+def test_it_fails_without(monkeypatch, owner, check, without):
+    monkeypatch.setattr(owner, check, staticmethod(without))
+    problems = next(filter(None, (play(seed).problems for seed in range(300))), [])
+    assert problems and "raised" not in problems[0]
+
+
+def test_a_seed_replays_the_same_every_time():
+    lines = list(transcript(3, with_data=True))
+    assert lines == list(transcript(3, with_data=True))
+    assert any("Adopt w0 r2: m0 " in line for line in lines)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(2249, id="a container dies on a paused node"),
+        pytest.param(9363, id="a node that holds nothing stops draining"),
+    ],
+)
+def test_a_rare_storm(seed):
+    assert play(seed).problems == []

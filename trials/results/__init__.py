@@ -1,0 +1,1 @@
+"""What a trial leaves: its folder, and the reports on it."""

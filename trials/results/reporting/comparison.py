@@ -1,0 +1,209 @@
+"""Trials side by side, each against the first."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fogtrail.protocol.records import Handover, Migration
+from trials.results.reporting import gaps, intervals, plots
+from trials.results.reporting.intervals import Interval, Ratio
+from trials.results.reporting.page import UNKNOWN, Page, number
+from trials.results.reporting.style import paper_style
+from trials.results.store.reader import Trial
+from trials.results.store.summary import summarise
+from trials.results.store.totals import Totals, count
+
+FEW_WALKERS = 5
+_QUANTILES = {"median latency (ms)": 0.5, "p95 latency (ms)": 0.95, "p99 latency (ms)": 0.99}
+_DRAWN = {
+    "mean latency (ms)": "mean-latency",
+    "p99 latency (ms)": "p99-latency",
+    "modelled energy (mJ a task)": "energy",
+    "interrupted tasks (%)": "interrupted",
+    "handovers a walker": "handovers",
+    "downtime (ms a migration)": "downtime",
+}
+Table = tuple[list[str], list[list[str]]]
+
+
+@dataclass
+class Measured:
+    label: str
+    summary: dict[str, Any]
+    totals: Totals
+    ratios: dict[str, Ratio]
+    estimates: dict[str, Interval]
+
+    @property
+    def walkers(self) -> int:
+        return len(self.ratios["mean latency (ms)"].walkers)
+
+
+def measure_all(folders: list[Path]) -> list[Measured]:
+    """Each is labelled by as much of its path as tells it from the others."""
+    paths = [folder.resolve().parts for folder in folders]
+    depth = next((n for n in range(1, 20) if len({parts[-n:] for parts in paths}) == len(set(paths))), 20)
+    labels = [Path(*parts[-depth:]).as_posix() for parts in paths]
+    labels = [f"{label} ({i + 1})" if labels.count(label) > 1 else label for i, label in enumerate(labels)]
+    for folder in folders:
+        Trial(folder).close()  # A wrong name fails before any long reading.
+    return [_measure(folder, label) for folder, label in zip(folders, labels, strict=True)]
+
+
+def _measure(folder: Path, label: str) -> Measured:
+    with Trial(folder) as trial, trial.snapshot():
+        totals = count(trial)
+        ratios = _ratios(trial, totals)
+        found = {name: intervals.ratio_interval(ratio) for name, ratio in ratios.items()}
+        # No figure here can be negative, and no share above the whole.
+        found = {
+            name: Interval(value, *np.clip(ends, 0, 100 if "%" in name else None).tolist())
+            for name, (value, *ends) in found.items()
+        }
+        mean = {"mean latency (ms)": found["mean latency (ms)"]}
+        return Measured(
+            label, summarise(trial, totals), totals, ratios, mean | _quantiles(trial, totals) | found
+        )
+
+
+def _ratios(trial: Trial, totals: Totals) -> dict[str, Ratio]:
+    names, devices = list(totals.devices), totals.devices.values()
+    handovers = Counter(handover.device for handover in trial.records(Handover))
+    moves: Counter[str] = Counter()
+    downtime_ms = dict.fromkeys(names, 0.0)
+    for move in trial.records(Migration):
+        moves[move.device] += 1
+        downtime_ms[move.device] = downtime_ms.get(move.device, 0.0) + move.downtime_ms
+    rows, each = [device.rows for device in devices], [1] * len(names)
+    parts: dict[str, tuple[list[float], list[int]]] = {
+        "mean latency (ms)": ([device.sums["latency_ms"] for device in devices], rows),
+        "modelled energy (mJ a task)": ([device.sums["energy_j"] * 1000 for device in devices], rows),
+        "measured energy (mJ a task)": (
+            [(device.measured_j or 0) * 1000 for device in devices],
+            [device.measured_tasks for device in devices],
+        ),
+        "lost tasks (%)": ([device.lost * 100 for device in devices], [device.sent for device in devices]),
+        "interrupted tasks (%)": ([device.sums["interrupted"] * 100 for device in devices], rows),
+        "missed deadlines (%)": (
+            [(device.deadline_missed + device.lost) * 100 for device in devices],
+            [(device.rows + device.lost) * (device.app in trial.facts.deadlines_ms) for device in devices],
+        ),
+        "handovers a walker": ([handovers[name] for name in names], each),
+        "migrations a walker": ([moves[name] for name in names], each),
+        "downtime (ms a migration)": ([downtime_ms[name] for name in names], [moves[name] for name in names]),
+    }
+    return {name: Ratio.of(names, above, below) for name, (above, below) in parts.items()}
+
+
+def _quantiles(trial: Trial, totals: Totals) -> dict[str, Interval]:
+    if not totals.rows:
+        return dict.fromkeys(_QUANTILES, Interval(math.nan))
+    limits_ms = totals.quantiles_ms([*_QUANTILES.values()])
+    below = np.zeros((len(limits_ms), len(trial.devices)))
+    for runs in trial.runs():
+        for counts, limit_ms in zip(below, limits_ms, strict=True):
+            # Ties count half: a simulation has whole walks at one latency.
+            weights = runs["count"] * (1 + np.sign(limit_ms - runs["latency_ms"])) / 2
+            counts += np.bincount(runs["device"], weights, len(counts))
+    rows = [totals.devices[name].rows for name in trial.devices]
+    return {
+        name: intervals.quantile_interval(
+            share, Ratio.of(trial.devices, counts, rows), lambda share: float(totals.quantiles_ms(share))
+        )
+        for (name, share), counts in zip(_QUANTILES.items(), below, strict=True)
+    }
+
+
+def estimates_table(trials: list[Measured]) -> Table:
+    rows = [[name, *(_text(trial.estimates[name]) for trial in trials)] for name in trials[0].estimates]
+    return ["", *(trial.label for trial in trials)], _without_unknown(rows)
+
+
+def differences_table(trials: list[Measured]) -> Table:
+    first, *others = trials
+    rows = [
+        [name, *(_text(intervals.difference_interval(ratio, t.ratios[name]), signed=True) for t in others)]
+        for name, ratio in first.ratios.items()
+    ]
+    return [f"change from {first.label}", *(trial.label for trial in others)], _without_unknown(rows)
+
+
+def _without_unknown(rows: list[list[str]]) -> list[list[str]]:
+    return [row for row in rows if any(cell != UNKNOWN for cell in row[1:])]
+
+
+def _text(interval: Interval, signed: bool = False) -> str:
+    # What is left of subtracting two equal sums is not a figure.
+    value, low, high = (round(end, 9) + 0.0 for end in interval)
+    texts = ["+" * (signed and end > 0) + number(end) for end in (value, low, high)]
+    if not low < high:
+        return texts[0]
+    return f"{texts[0]}{' *' * (signed and low * high > 0)} ({texts[1]} to {texts[2]})"
+
+
+def cautions(trials: list[Measured]) -> Iterator[str]:
+    for trial in trials:
+        if trial.walkers == 1:
+            yield f"{trial.label} has one walker, too few for confidence intervals. Use more."
+        elif 1 < trial.walkers < FEW_WALKERS:
+            yield f"{trial.label} has {trial.walkers} walkers, too few for sound confidence intervals."
+        for caution in gaps.cautions(trial.summary):
+            yield f"{trial.label}: {caution}"
+    for key in ("mode", "site"):
+        if len(kinds := sorted({trial.summary[key] for trial in trials})) > 1:
+            yield f"These trials differ in their {key}: {', '.join(kinds)}."
+    durations_s = [trial.summary["duration_s"] for trial in trials]
+    if max(durations_s) > 1.1 * min(durations_s):
+        yield "These trials differ in length, so their handovers and migrations a walker are not alike."
+
+
+def write_comparison(trials: list[Measured], path: Path) -> Path:
+    """The figures go into a folder beside the page, named after it."""
+    page = Page("Comparison of trials", " · ".join(trial.label for trial in trials))
+    for caution in cautions(trials):
+        page.warning(caution)
+    page.section("Results")
+    page.text("Each figure has its 95% confidence interval, unless walkers are too few or all alike in it.")
+    page.table(*estimates_table(trials))
+    if trials[1:]:
+        page.section("Differences")
+        page.text("A star marks an interval that leaves out zero. Among twenty, expect one by chance.")
+        page.table(*differences_table(trials))
+    with paper_style():
+        _add_figures(page, trials)
+    page.section("Trials")
+    keys = ["site", "mode", "policy", "migration", "runtime", "broker", "seed", "devices", "duration_s"]
+    rows = [
+        (trial.label, *map(trial.summary.get, keys), trial.summary["tasks"]["completed"]) for trial in trials
+    ]
+    page.table(["trial", *keys[:-1], "duration (s)", "tasks"], rows)
+    page.section("Method")
+    page.text(
+        "One walker's tasks are not independent, so each walker is one observation. Intervals of means "
+        "and shares come from leaving out one walker at a time, with Student's t; those of percentiles, from "
+        "Woodruff's method. A difference is paired where both trials have the same walkers."
+    )
+    page.text(
+        "They cover the variation between walkers within one run. What all walkers share, such as a busy "
+        "node or the weather, varies only between runs: repeat a trial to see that."
+    )
+    return page.write(path, path.with_name(f"{path.stem}-figures"))
+
+
+def _add_figures(page: Page, trials: list[Measured]) -> None:
+    curves = {trial.label: trial.totals for trial in trials if trial.totals.rows}
+    if not curves:
+        return
+    page.section("Figures")
+    page.figure("latency", plots.distribution(curves), "Latency up to its 99th percentile.")
+    page.figure("latency-tail", plots.tail(curves), "Its tail, down to the slowest task.")
+    for name, stem in _DRAWN.items():
+        values = [trial.estimates[name] for trial in trials]
+        if any(value.value > 0 for value in values):
+            figure = plots.estimates([trial.label for trial in trials], values, name)
+            page.figure(stem, figure, f"{name[0].upper()}{name[1:]}, with 95% intervals.")

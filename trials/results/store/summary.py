@@ -1,0 +1,173 @@
+"""summary.json: a trial's headline figures. A figure that is not known is null, never zero."""
+
+import json
+import math
+import threading
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus
+from trials.results.store import schema
+from trials.results.store.reader import Trial
+from trials.results.store.totals import Totals, count
+
+QUANTILES = {"min": 0.0, "p50": 0.5, "p95": 0.95, "p99": 0.99, "max": 1.0}
+_one_at_a_time = threading.Lock()
+
+
+def write_summary(folder: Path) -> dict[str, Any]:
+    # A slow reading of an open trial must not land on top of the final one.
+    with _one_at_a_time, Trial(folder) as trial:
+        summary = trial.summary
+        save_summary(folder, summary)
+    return summary
+
+
+def save_summary(folder: Path, summary: dict[str, Any]) -> None:
+    schema.replace_file(folder / schema.SUMMARY_FILE, json.dumps(summary, indent=2).encode() + b"\n")
+
+
+def summarise(trial: Trial, totals: Totals | None = None) -> dict[str, Any]:
+    facts, totals = trial.facts, totals or count(trial)
+    devices = totals.devices.values()
+    events = list(trial.records(Event))
+    moves = list(trial.records(Migration))
+    handovers = sum(1 for _ in trial.records(Handover))
+    summary = {
+        "format": schema.FORMAT,
+        "trial": facts.id,
+        "site": facts.site,
+        "status": facts.status,
+        "mode": facts.setup.mode,
+        "runtime": facts.setup.runtime,
+        "broker": facts.setup.broker,
+        "policy": facts.policy,
+        "migration": facts.migration,
+        "seed": facts.seed,
+        "started": datetime.fromtimestamp(facts.opened_unix_s + facts.zero_s, UTC).isoformat("T", "seconds"),
+        "seconds": facts.setup.seconds,
+        "duration_s": totals.last_due_s - totals.first_due_s,
+        "devices": len(devices),
+        "tasks": {
+            "sent": sum(device.sent for device in devices),
+            "completed": sum(device.completed for device in devices),
+            "lost": sum(device.lost for device in devices),
+            "duplicated": sum(device.rows - device.completed for device in devices),
+            "interrupted": round(totals.sum("interrupted")),
+        },
+        "latency_ms": _latency(totals),
+        "deadline": _deadline(trial, totals),
+        "energy_j": _energy(trial, totals),
+        "handovers": handovers,
+        "migrations": len(moves),
+        "failed_migrations": sum(event.kind == "migration-failed" for event in events),
+        "overloaded": any(event.kind == "overloaded" for event in events),
+        "states_lost": sum(event.kind == "state-lost" for event in events),
+        "sensor_gaps": sum(event.kind == "gap" for event in events),
+        "paper": _paper(trial, totals, events, moves),
+        "telemetry": _telemetry(trial, totals),
+        "versions": facts.versions,
+        "details": {key: value for key, value in facts.setup.details.items() if key != "paper"},
+    }
+    return {key: _finite(value) for key, value in summary.items()}
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, float):
+        # Beyond twelve digits there is only the noise of adding up.
+        return float(f"{value:.12g}") if math.isfinite(value) else None
+    return value
+
+
+def _mean(totals: Totals, name: str) -> float:
+    return totals.sum(name) / totals.rows if totals.rows else math.nan
+
+
+def _latency(totals: Totals) -> dict[str, float]:
+    found = (
+        totals.quantiles_ms([*QUANTILES.values()]).tolist() if totals.rows else [math.nan] * len(QUANTILES)
+    )
+    return {"mean": _mean(totals, "latency_ms"), **dict(zip(QUANTILES, found, strict=True))}
+
+
+def _deadline(trial: Trial, totals: Totals) -> dict[str, Any] | None:
+    """A task that was lost has missed its deadline too."""
+    bound = [device for device in totals.devices.values() if device.app in trial.facts.deadlines_ms]
+    if not bound:
+        return None
+    tasks = sum(device.rows + device.lost for device in bound)
+    missed = sum(device.deadline_missed + device.lost for device in bound)
+    share = missed / tasks if tasks else None
+    return {"ms": trial.facts.deadlines_ms, "tasks": tasks, "missed": missed, "share": share}
+
+
+def _energy(trial: Trial, totals: Totals) -> dict[str, Any]:
+    metered = [device for device in totals.devices.values() if device.measured_j is not None]
+    joules, tasks = sum(d.measured_j or 0.0 for d in metered), sum(d.measured_tasks for d in metered)
+    on_devices = {
+        "total": joules,
+        "per_task": joules / tasks if tasks else None,
+        "kind": "measured",
+        "devices": len(metered),
+        "sensors": sorted({device.energy_sensor or "unnamed" for device in metered}),
+    }
+    nodes: dict[str, float] = {}
+    for status in trial.records(NodeStatus):
+        if status.measured_j is not None and status.t >= 0:
+            nodes[status.node] = nodes.get(status.node, 0.0) + status.measured_j
+    return {
+        "per_task": _mean(totals, "energy_j"),
+        "kind": "modelled",
+        "total": totals.sum("energy_j") if totals.rows else None,
+        "measured": on_devices if metered else None,
+        "measured_on_nodes": nodes or None,
+    }
+
+
+def weighted_cost(facts: schema.Facts, time_s: Any, energy_j: Any) -> Any:
+    """The paper's weighted cost, which adds seconds and joules as they are."""
+    return facts.time_weight * time_s + facts.energy_weight * energy_j
+
+
+def _paper(trial: Trial, totals: Totals, events: list[Event], moves: list[Migration]) -> dict[str, Any]:
+    """From the paper's schedule-by-schedule model where the simulator gave it, or else as measured."""
+    modelled = math.isfinite(_mean(totals, "paper_ms"))
+    time_ms = _mean(totals, "paper_ms" if modelled else "latency_ms")
+    energy_j = _mean(totals, "paper_j" if modelled else "energy_j")
+    given = (event.data.get("pdt_ms") for event in events if event.kind == "deployed")
+    deployments_ms = [value for value in given if isinstance(value, int | float)]
+    moving_s, moving_j = math.fsum(move.cost_s for move in moves), math.fsum(move.cost_j for move in moves)
+    return {
+        "basis": "schedules" if modelled else "latency",
+        "pdt_ms": sum(deployments_ms) / len(deployments_ms) if deployments_ms else None,
+        "artt_ms": time_ms,
+        "aect_j": energy_j,
+        "awct": _mean(totals, "paper_cost")
+        if modelled
+        else weighted_cost(trial.facts, time_ms / 1000, energy_j),
+        "cmt_s": moving_s,
+        "cmec_j": moving_j,
+        "cmwc": weighted_cost(trial.facts, moving_s, moving_j),
+        "tit": round(totals.sum("interrupted")),
+        **trial.facts.setup.details.get("paper", {}),
+    }
+
+
+def _telemetry(trial: Trial, totals: Totals) -> dict[str, Any]:
+    streams = schema.read_streams(trial.database)
+    gaps = {
+        "unrecorded_tasks": sum(device.unrecorded for device in totals.devices.values()),
+        "dropped_records": sum(stream.dropped_here for stream in streams.values()),
+        "malformed": trial.facts.malformed,
+        "unfinished_devices": [name for name, device in totals.devices.items() if not device.ended],
+        "absent_devices": [
+            name
+            for name in trial.facts.apps
+            if name not in totals.devices and trial.facts.setup.mode != "field"
+        ],
+    }
+    guessed = sorted({source for (source, _), stream in streams.items() if stream.method == "wall clock"})
+    return {"complete": not any(gaps.values()), **gaps, "timed_by_wall_clock": guessed}

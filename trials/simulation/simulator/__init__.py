@@ -1,0 +1,1 @@
+"""The simulator: the shipped engines in virtual time, with tasks accounted for in bulk."""

@@ -1,0 +1,106 @@
+"""Runs a simulation into a trial's folder, like that of a live run."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from device_client.positions.noise import GpsNoise
+from fogtrail.protocol.records import DeviceStatus, Event, NodeStatus, Position, TasksLost
+from trials.results.store.writer import Setup, TrialWriter
+from trials.simulation.simulator.accounts import Account, Run
+from trials.simulation.simulator.simulation import Simulation
+
+log = logging.getLogger(__name__)
+
+_SESSION = 1
+# Positions and nodes' statuses are written once a second, or less often if they would come to more than this.
+_MOST_POSITIONS, _MOST_STATUSES = 40_000, 4_000
+_PROGRESS_EVERY_S = 3.0
+
+
+def simulate_into(folder: Path, simulation: Simulation, details: dict[str, Any]) -> dict[str, Any]:
+    """Gives the summary."""
+    site, seconds = simulation.site, simulation.seconds
+    setup = Setup("simulated", seconds=seconds, details=details)
+    with TrialWriter.create(folder, site, setup) as writer:
+        step_s = math.ceil(seconds * len(site.nodes) / _MOST_STATUSES)
+        said_at = time.monotonic()
+
+        def on_step(time_s: float) -> None:
+            nonlocal said_at
+            if time_s >= 0 and time_s % step_s == 0:
+                writer.add_all(_statuses(simulation, time_s))
+            if time.monotonic() - said_at > _PROGRESS_EVERY_S:
+                said_at = time.monotonic()
+                log.info("placing the modules" if time_s < 0 else f"simulated {time_s:g} of {seconds:g} s")
+
+        simulation.run(on_step)
+        writer.add_all(simulation.records)
+        writer.add_all(_positions(simulation))
+        for device, account in simulation.accounts.items():
+            for run in account.runs:
+                _add_run(writer, simulation, device, run)
+            _close(writer, simulation, device, account)
+        _write_log(folder, simulation)
+        return writer.finish()
+
+
+def _statuses(simulation: Simulation, time_s: float) -> Iterator[NodeStatus]:
+    for engine in simulation.engines:
+        node, place, hosting = engine.context.node, engine.clustering.place, engine.hosting
+        where = node.id, node.level, node.lat, node.lon, place.parent, list(place.members)
+        yield NodeStatus(
+            time_s, *where, sum(1 for _ in hosting.residents), node.slots, len(hosting.containers.running)
+        )
+
+
+def _positions(simulation: Simulation) -> Iterator[Position]:
+    """As the devices would report them, noise and all."""
+    site, seconds = simulation.site, simulation.seconds
+    step_s = math.ceil(seconds * len(site.walkers) / _MOST_POSITIONS)
+    for walker in site.walkers:
+        walk, noise = simulation.walks[walker.id], GpsNoise(walker.gps_noise_m, f"{site.seed}/{walker.id}")
+        for time_s in (*range(0, math.ceil(seconds), step_s), seconds):
+            fix = noise.apply(walk.read(time_s), time_s)
+            speed_mps = math.hypot(fix.east_mps, fix.north_mps)
+            yield Position(float(time_s), walker.id, fix.lat, fix.lon, fix.accuracy_m, speed_mps)
+
+
+def _add_run(writer: TrialWriter, simulation: Simulation, device: str, run: Run) -> None:
+    """Tasks that waited each have a latency of their own."""
+    account, model, price = simulation.accounts[device], simulation.site.model, run.price
+    alike: dict[str, Any] = {
+        "session": _SESSION,
+        "interrupted": run.interrupted,
+        "module_ms": price.module_s * 1000,
+        "predicted_ms": price.predicted_s * 1000,
+        "paper_ms": price.paper_s * 1000,
+        "paper_j": price.paper_j,
+        "paper_cost": model.time_weight * price.paper_s + model.energy_weight * price.paper_j,
+    }
+    count = 1 if run.wait_step_s else run.tasks
+    for index in range(0, run.tasks, count):
+        seq, wait_s = run.seq + index, run.wait_s + index * run.wait_step_s
+        when = account.due_s(seq), account.interval_s
+        cost = (price.latency_s + wait_s) * 1000, price.energy_j + wait_s * model.idle_w
+        queue_ms = (price.queue_s + wait_s * run.interrupted) * 1000
+        writer.add_run(device, seq, count, *when, *cost, price.controller, queue_ms=queue_ms, **alike)
+
+
+def _close(writer: TrialWriter, simulation: Simulation, device: str, account: Account) -> None:
+    for loss in account.losses:
+        writer.add(TasksLost(account.due_s(loss.seq), device, _SESSION, *loss))
+    session, lost = simulation.devices[device].session, sum(loss.tasks for loss in account.losses)
+    counts = account.tasks, account.tasks - lost, lost
+    who = device, _SESSION, session.identity.app, session.attachment.controller
+    writer.add(DeviceStatus(account.due_s(account.tasks), *who, *counts, final=True))
+
+
+def _write_log(folder: Path, simulation: Simulation) -> None:
+    """Events that name a device stay in the tables, from which that participant can be erased."""
+    events = (record for record in simulation.records if isinstance(record, Event) and record.device is None)
+    lines = (f"{event.t:9.3f} {event.level:7} {event.text}\n" for event in events)
+    (folder / "logs" / "simulator.log").write_text("".join(lines), encoding="utf-8")

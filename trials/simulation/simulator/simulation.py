@@ -1,0 +1,238 @@
+"""One simulated trial, from switching the nodes on to the last result."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+from msgspec.structs import replace
+
+from device_client.coverage import Coverage
+from device_client.positions.selection import open_walk
+from device_client.positions.walks import Walk
+from device_client.session.events import Leave
+from device_client.walking import Walking
+from edge_node.engines.clustering.discovery import discover
+from edge_node.engines.control.decisions import Deciding
+from edge_node.engines.node import NodeEngine
+from edge_node.policies import Policy
+from edge_node.policies.loading import BUILT_IN, OPTIMAL, load_policy
+from fogtrail.application import SENSOR
+from fogtrail.apps.sensors import open_sensor
+from fogtrail.errors import InputError
+from fogtrail.protocol.control import Question
+from fogtrail.protocol.records import AnyRecord, Migration
+from fogtrail.site import Fault, Site, Walker
+from trials.simulation.simulator import optimal
+from trials.simulation.simulator.accounts import Account
+from trials.simulation.simulator.links import SimulatedNetwork
+from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.nodes import SimulatedNode
+from trials.simulation.simulator.pricing import Pricing
+from trials.simulation.simulator.service import Service
+from trials.simulation.simulator.state import CHUNK_KB, SizedModules
+from trials.simulation.simulator.walkers import Odometer, SimulatedDevice
+from trials.simulation.virtual.faults import inflict
+from trials.simulation.virtual.timeline import Timeline
+from trials.simulation.virtual.world import World
+
+_STEP_S = 0.1
+# A device that joins a trial late is given this long to be deployed before its first task.
+_JOINING_S = 3.0
+
+
+def simulated_policy(site: Site) -> type[Policy]:
+    if site.policy != OPTIMAL:
+        return load_policy(site.policy, site.path.parent)
+    for app in site.catalogue.values():
+        if (count := sum(module.pin != "device" for module in app.modules.values())) > optimal.MOST_MODULES:
+            cause = f"`{app.name}` has {count} modules to place, and the search would never end"
+            raise InputError(OPTIMAL, cause, f"Use `lookahead`, or at most {optimal.MOST_MODULES} modules.")
+    return optimal.Optimal
+
+
+class Simulation:
+    """After `run`, `records` and `accounts` hold the outcome, in seconds from the first task.
+
+    `every_report` makes devices send the reports that cannot change the outcome, too.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        seconds: float,
+        measured: Measured | None = None,
+        *,
+        policy: type[Policy] | None = None,
+        every_report: bool = False,
+    ) -> None:
+        self.site, self.seconds, self.measured = site, seconds, measured or Measured()
+        self.timeline, self.zero_s = Timeline(), math.inf
+        self.records: list[AnyRecord] = []
+        # No task keeps a tenant fresh here, and a chunk stands for a whole part of the state.
+        inner = replace(
+            site,
+            timing=replace(site.timing, abandon_s=1e12),
+            limits=replace(site.limits, chunk_kb=CHUNK_KB),
+        )
+        self.network = SimulatedNetwork(inner, self.timeline, self.measured)
+        self._modules = SizedModules(site.model, self.measured.state_bytes)
+        self._policy = policy or simulated_policy(site)
+        self._world = World(inner, self.timeline, self.network, self._modules, self._policy, self._record)
+        self._oracle = optimal.Oracle(lambda: self.engines)
+        self._routes_are_stale = False
+        self._recordings: dict[tuple[str, str], int] = {}
+        self.nodes = {
+            node.id: SimulatedNode(self._world, node, discover(node, site.nodes, site.clusters), self)
+            for node in site.nodes
+        }
+        self.walks = {w.id: self.measured.walks.get(w.id) or open_walk(site, w) for w in site.walkers}
+        # Only the built-in policies are known to act at the edge of coverage alone. Faults make reports matter.
+        may_doze = not every_report and site.policy in (*BUILT_IN, OPTIMAL)
+        may_doze &= all(fault.kind == "fail-migrations" for fault in site.faults)
+        coverage = Coverage(site.nodes)
+        self.devices = {w.id: self._new_device(w, self.walks[w.id], coverage, may_doze) for w in site.walkers}
+        self._service = Service(
+            Pricing(site, self.network, self.nodes, self.measured), self.nodes, self.devices
+        )
+        self.accounts = self._service.accounts
+
+    @property
+    def engines(self) -> Iterator[NodeEngine]:
+        return (node.engine for node in self.nodes.values() if node.engine and node.heartbeat is not None)
+
+    def run(self, on_step: Callable[[float], None] = lambda _: None, step_s: float = 1.0) -> None:
+        """`on_step` is told the time every `step_s`. It is negative until the first task."""
+        self._deploy(on_step)
+        self._begin()
+        for step in range(math.ceil(self.seconds / step_s)):
+            self.timeline.run_until(self.zero_s + step * step_s)
+            on_step(step * step_s)
+        self.timeline.run_until(self.zero_s + self.seconds)
+        for device in self.devices:
+            self._wait_for_results(device, self.timeline.now)
+        while not all(account.is_closed for account in self.accounts.values()):
+            self.timeline.run_until(self.timeline.now + _STEP_S)
+        for record in self.records:
+            record.t -= self.zero_s
+
+    def touch(self, device: str) -> None:
+        self._service.review(self.timeline.now - self.zero_s, device)
+
+    def routes_changed(self) -> None:
+        if not self._routes_are_stale:
+            self._routes_are_stale = True
+            self.timeline.after(0.0, self._review_all)
+
+    def up_to_date(self, question: Question) -> Question:
+        device = self.devices[question.device]
+        if not device.is_dozing:
+            return question
+        delay_s = self.network.line(device.address, self.nodes[question.controller].address).delay_s
+        moved = device.last_report(self.timeline.now - delay_s)
+        return replace(question, trail=(moved.whereabouts,), sensed=moved.sensed)
+
+    def new_deciding(self, engine: NodeEngine) -> Deciding:
+        if issubclass(self._policy, optimal.Optimal):
+            return optimal.AllSeeing(engine, self._oracle)
+        return Deciding(engine.context, engine.clustering)
+
+    def _new_device(self, walker: Walker, walk: Walk, coverage: Coverage, may_doze: bool) -> SimulatedDevice:
+        walking = Walking(self.site, walker, coverage, emulate=True)
+        walking.source = walk
+        odometer = (
+            Odometer(walk, self.seconds + self._patience_s) if may_doze and not walker.gps_noise_m else None
+        )
+        return SimulatedDevice(self._world, walker, walking, odometer, self.touch)
+
+    def _deploy(self, on_step: Callable[[float], None]) -> None:
+        """The nodes find each other. Then all devices ask at once, and are waited for unless they cannot start."""
+        timeline, site = self.timeline, self.site
+        for node in self.nodes.values():
+            node.start()
+        # News has to climb the hierarchy and come back down, with an acknowledgement at each step.
+        timeline.run_until(1.0 + 6 * site.links.between_ms(1, max(node.level for node in site.nodes)) / 1000)
+        waiting = [device for name, device in self.devices.items() if self._first_task_s(name) <= _JOINING_S]
+        for device in waiting:
+            device.start()
+        deadline = timeline.now + site.timing.start_s
+        while waiting and timeline.now < deadline:
+            timeline.run_until(timeline.now + _STEP_S)
+            on_step(-1.0)
+            waiting = [d for d in waiting if not d.session.is_deployed and d.session.attachment.is_covered]
+            if (
+                all(device.session.attachment.notice for device in waiting)
+                and deadline - timeline.now > _JOINING_S
+            ):
+                deadline = timeline.now + _JOINING_S
+
+    def _begin(self) -> None:
+        timeline = self.timeline
+        self.zero_s = timeline.now
+        for name, device in self.devices.items():
+            device.begins_at = self.zero_s
+            self.accounts[name] = account = self._new_account(device.walker)
+            if account.first_s > _JOINING_S:
+                timeline.after(account.first_s - _JOINING_S, device.start)
+            if (end_s := account.due_s(account.tasks)) < self.seconds - 1e-6:
+                timeline.after(end_s, self._wait_for_results, name, self.zero_s + end_s)
+        self._review_all()
+        for fault in self.site.faults:
+            timeline.after(fault.at_s, self._inflict, fault)
+
+    def _first_task_s(self, device: str) -> float:
+        return self.measured.spans.get(device, (0.0, 0))[0]
+
+    def _new_account(self, walker: Walker) -> Account:
+        site, app, first_s = self.site, self.site.applications[walker.app], self._first_task_s(walker.id)
+        interval_s = 1 / app.rate_hz
+        tasks = max(0, math.ceil(round((self.seconds - first_s) / interval_s, 6)))
+        if walker.id in self.measured.spans:
+            tasks = min(tasks, self.measured.spans[walker.id][1])
+        elif walker.input:
+            if (walker.app, walker.input) not in self._recordings:
+                readings = islice(open_sensor(app, 0, site.resolve(walker.input)), tasks)
+                self._recordings[walker.app, walker.input] = sum(1 for _ in readings)
+            tasks = self._recordings[walker.app, walker.input]
+        reading_bytes = max(1, *(flow.bytes for flow in app.flows if flow.source == SENSOR))
+        capacity = min(site.limits.buffer_tasks, math.ceil(site.limits.buffer_mb * 2**20 / reading_bytes))
+        return Account(first_s, interval_s, tasks, capacity)
+
+    @property
+    def _patience_s(self) -> float:
+        return self.site.timing.give_up_s + 6 * self.site.timing.silence_s
+
+    def _wait_for_results(self, name: str, since: float) -> None:
+        """For as long as a real client would."""
+        now, account, device = self.timeline.now, self.accounts[name], self.devices[name]
+        attachment = device.session.attachment
+        is_stuck = attachment.notice or not attachment.is_covered
+        patience_s = 2 * self.site.timing.silence_s if is_stuck else self._patience_s
+        if account.is_closed:
+            return
+        if account.is_behind(now - self.zero_s) and now - since < patience_s:
+            self.timeline.after(_STEP_S, self._wait_for_results, name, since)
+            return
+        account.close()
+        if now < self.zero_s + self.seconds:
+            device.hear(Leave())
+
+    def _inflict(self, fault: Fault) -> None:
+        inflict(self._world, self.nodes, fault)
+        self.routes_changed()
+        if fault.lasts_s:
+            self.timeline.after(fault.lasts_s, self.routes_changed)
+
+    def _review_all(self) -> None:
+        self._routes_are_stale = False
+        for device in self.accounts:
+            self._service.review(self.timeline.now - self.zero_s, device, routes_changed=True)
+
+    def _record(self, record: AnyRecord) -> None:
+        account = self.accounts.get(getattr(record, "device", None) or "")
+        if account and account.is_closed:
+            return
+        if isinstance(record, Migration):
+            app = self.site.applications[self.devices[record.device].walker.app]
+            resent = self.site.model.dirty_share if record.mode in ("precopy", "hybrid") else 0.0
+            record.bytes = round(self._modules.size_bytes(app, record.module) * (1 + resent))
+        self.records.append(record)

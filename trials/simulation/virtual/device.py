@@ -1,0 +1,49 @@
+"""A device in virtual time: the client's session, on a scripted walk."""
+
+from collections.abc import Mapping
+
+from device_client.session.attachment import Identity
+from device_client.session.engine import Session
+from device_client.session.events import SessionEvent
+from device_client.walking import Walking
+from fogtrail.modules.worker import Worker
+from fogtrail.protocol import topics
+from fogtrail.protocol.link_events import Send, Unwatch, Watch
+from fogtrail.site import Walker
+from trials.simulation.virtual.waker import VirtualWaker
+from trials.simulation.virtual.world import World
+
+
+class VirtualDevice:
+    is_listening = True
+    heartbeat = None
+
+    def __init__(self, world: World, walker: Walker, walking: Walking, workers: Mapping[str, Worker]) -> None:
+        self.walker, self.walking, self.address = walker, walking, topics.device(walker.id)
+        identity = Identity(walker.id, 1, world.site.applications[walker.app].name)
+        self.session = Session(identity, world.site, workers, emulate_coverage=True)
+        # When its walk begins. Until then it stands at the start.
+        self.begins_at: float | None = None
+        self._world = world
+        self._waker = VirtualWaker(world.timeline, lambda: self.hear(None))
+        world.network.parties[self.address] = self
+
+    def start(self) -> None:
+        """Reports its position now, and from now on until its session is closed."""
+        timeline = self._world.timeline
+        if not self.session.attachment.is_closed:
+            is_walking = self.begins_at is not None and timeline.now >= self.begins_at
+            self.hear(
+                self.walking.step(
+                    timeline.now, timeline.now - (self.begins_at or 0.0) if is_walking else None
+                )
+            )
+            timeline.after(self._world.site.timing.report_s, self.start)
+
+    def hear(self, event: SessionEvent) -> None:
+        for effect in self.session.handle(self._world.timeline.now, event):
+            if isinstance(effect, Send | Watch | Unwatch):
+                self._world.network.carry_out(self.address, effect)
+            else:
+                self._world.record(effect)
+        self._waker.wake_at(self.session.deadline)

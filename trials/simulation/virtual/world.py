@@ -1,0 +1,37 @@
+"""What the parties of a virtual run share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from edge_node.engines.execution.state_mirror import Store
+from edge_node.policies import Policy
+from fogtrail.active_faults import ActiveFaults
+from fogtrail.application import Application
+from fogtrail.modules.protocol import Loaded, Ran, Request
+from fogtrail.protocol.records import AnyRecord
+from fogtrail.site import Site
+from trials.simulation.virtual.network import Network
+from trials.simulation.virtual.timeline import Timeline
+
+# A container's stand-in. It gives its reply, if the request has one, and the seconds that it takes.
+Serve = Callable[[Request], tuple[Loaded | Ran | None, float]]
+
+
+class Modules(Protocol):
+    """What stands in for the application's code."""
+
+    def start_container(self, app: Application, module: str) -> Serve: ...
+
+    def new_store(self, app: Application, module: str) -> Store: ...
+
+
+@dataclass
+class World:
+    site: Site
+    timeline: Timeline
+    network: Network
+    modules: Modules
+    new_policy: Callable[[], Policy]
+    record: Callable[[AnyRecord], None]
+    faults: ActiveFaults = field(default_factory=ActiveFaults)
