@@ -8,7 +8,7 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from broker.server.orphan_guard import Tether
+from broker.server.orphan_guard import OrphanGuard
 from fogtrail.errors import RunError
 
 # Below the range that systems hand to outgoing connections, one of which could take the port of a server
@@ -69,7 +69,7 @@ class ServerProcess:
                 )
             except OSError as error:
                 raise ServerStartError(name, f"it cannot be run: {error.strerror}", log_file) from None
-        self._tether = Tether(self.process.pid)
+        self._orphan_guard = OrphanGuard(self.process.pid)
         try:
             if not self._comes_up(port, ready, patience_s):
                 raise ServerStartError(name, self._reason(patience_s), log_file)
@@ -84,7 +84,7 @@ class ServerProcess:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self.process.wait(grace_s)
         self.process.kill()
-        self._tether.release()
+        self._orphan_guard.release()
         self.process.wait()
 
     def _comes_up(self, port: int, ready: str, patience_s: float) -> bool:

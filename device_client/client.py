@@ -16,8 +16,8 @@ from broker.mqtt.directory import Directory
 from broker.telemetry.uplink import Uplink
 from device_client.coverage import Coverage
 from device_client.positions.fix import Fix
-from device_client.sampling import Sampling
-from device_client.session.attachment import Identity
+from device_client.sampling import Sampler
+from device_client.session.attachment import DeviceIdentity
 from device_client.session.engine import Session
 from device_client.session.events import Leave, SessionEvent
 from device_client.walking import Walking
@@ -41,7 +41,7 @@ _FOR_THE_LINK = (Send, Watch, Unwatch)
 
 
 @dataclass(frozen=True)
-class Options:
+class ClientOptions:
     # For the spool, and the number of the last session.
     folder: Path
     # Counted from the first task. None goes on until the recording ends, or until `stop`.
@@ -61,7 +61,7 @@ class Client:
         site: Site,
         walker: Walker,
         directory: Directory,
-        options: Options,
+        options: ClientOptions,
         on_record: Callable[[AnyRecord], None],
     ) -> None:
         self._site, self._options, self._on_record = site, options, on_record
@@ -73,7 +73,7 @@ class Client:
         workers = {
             name: Worker(load_function(app, name)) for name in app.order if app.modules[name].pin == "device"
         }
-        identity = Identity(walker.id, _next_session(options.folder), app.name)
+        identity = DeviceIdentity(walker.id, _next_session(options.folder), app.name)
         self.session = Session(identity, site, workers, emulate_coverage=options.emulate)
         self.link = Link(site, directory, me, self._handle, self._uplink.receive, emulate=options.emulate)
         self._waker = Waker(lambda: self._handle([None]))
@@ -134,13 +134,13 @@ class Client:
             return f"the broker at {url} cannot be reached ({problem}). Check that the node is on, and the network."
         return "no node answers. Check that `fogtrail node` runs there, for a site of the same name."
 
-    def _open_sampling(self, app: Application, walker: Walker) -> Sampling:
+    def _open_sampling(self, app: Application, walker: Walker) -> Sampler:
         readings = open_sensor(
             app, walker.sensor_seed, self._site.resolve(walker.input) if walker.input else None
         )
         seconds, interval_s = self._options.seconds, app.sensor.interval_ms / 1000
         count = None if seconds is None else math.ceil(round(seconds / interval_s, 6))
-        return Sampling(
+        return Sampler(
             readings, interval_s, self._site.links.sensor_ms / 1000, count, self._handle, self._slept
         )
 

@@ -15,7 +15,7 @@ _EVERY_S = 2.0
 _SOURCES = 2
 
 
-class Lookout:
+class RosterUpdater:
     def __init__(self, credential: Credential, site: Site, folder: Path) -> None:
         self._credential, self._names, self._kept = credential, FleetTopics(site.name), folder / "roster.json"
         self.directory = credential.directory(site, self._kept)

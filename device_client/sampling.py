@@ -15,7 +15,7 @@ _MOST_AT_ONCE = 1024
 _SHORTEST_WAIT_S = 0.001
 
 
-class Sampling:
+class Sampler:
     """`count` readings, or all that there are. Each is handed over `delay_s` after it was due."""
 
     def __init__(

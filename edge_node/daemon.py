@@ -22,11 +22,11 @@ from broker.mqtt.directory import Directory
 from broker.telemetry.uplink import Uplink
 from edge_node.engines import events as engine_events
 from edge_node.engines.clustering.discovery import discover
-from edge_node.engines.context import Context, Settings
+from edge_node.engines.context import Context, NodeSettings
 from edge_node.engines.events import NodeEffect, NodeEvent
 from edge_node.engines.node import NodeEngine
 from edge_node.policies.loading import load_policy
-from edge_node.resources import Vitals, memory_for_modules_mb
+from edge_node.resources import ResourceMonitor, memory_for_modules_mb
 from edge_node.runtimes.interface import ModuleKey
 from edge_node.runtimes.selection import open_runtime
 from fogtrail import __version__
@@ -51,7 +51,7 @@ _LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "error": logging.ER
 
 
 @dataclass(frozen=True)
-class Options:
+class DaemonOptions:
     # For the spool, and what the runtime keeps.
     folder: Path
     # "docker", "process", or None for Docker where it answers.
@@ -64,7 +64,7 @@ class Options:
 class Daemon:
     """Made on a running loop. `serve` returns after `stop`."""
 
-    def __init__(self, site: Site, node: Node, directory: Directory, options: Options) -> None:
+    def __init__(self, site: Site, node: Node, directory: Directory, options: DaemonOptions) -> None:
         self._site, self._directory, self._options = site, directory, options
         self._loop = asyncio.get_running_loop()
         node = msgspec.structs.replace(node, ram_mb=node.ram_mb or memory_for_modules_mb())
@@ -72,7 +72,7 @@ class Daemon:
         # Small enough for JavaScript's numbers, and never zero.
         incarnation = 1 + secrets.randbits(40)
         self._context = Context(
-            node, incarnation, Settings.of(site), policy, random.Random(f"{site.seed}/{node.id}")
+            node, incarnation, NodeSettings.of(site), policy, random.Random(f"{site.seed}/{node.id}")
         )
         self._engine = NodeEngine(self._context)
         self._runtime = open_runtime(options.runtime, site, node, options.folder, self)
@@ -80,7 +80,7 @@ class Daemon:
         self._uplink = Uplink(me, options.folder / "spool", site.limits.spool_mb, self._send_telemetry)
         self._link = Link(site, directory, me, self.handle, self._uplink.receive, emulate=options.emulate)
         self._waker = Waker(lambda: self.handle([None]))
-        self._vitals = Vitals(self._engine)
+        self._resource_monitor = ResourceMonitor(self._engine)
         self._stopping = asyncio.Event()
         self._is_hurried = self._is_closed = self._will_flush = False
         self._fatal_phase: Phase | None = None
@@ -242,7 +242,7 @@ class Daemon:
             if now >= status_at or place != self._engine.clustering.place:
                 place = self._engine.clustering.place
                 status_at = now + (_STATUS_EVERY_S if any(held) else _IDLE_STATUS_EVERY_S) - heartbeat_s / 2
-                self._uplink.record(self._vitals.status(now, self._link.dropped))
+                self._uplink.record(self._resource_monitor.status(now, self._link.dropped))
                 problems = self._link.problems
                 for url in problems.keys() - known_problems:
                     log.warning("the broker at %s cannot be reached (%s); still trying", url, problems[url])
@@ -251,7 +251,7 @@ class Daemon:
                 collect_at = now + _COLLECT_EVERY_S
                 gc.collect()
             await asyncio.sleep(heartbeat_s)
-            self._vitals.note_lag(self._loop.time() - now - heartbeat_s)
+            self._resource_monitor.note_lag(self._loop.time() - now - heartbeat_s)
 
     async def _drain(self) -> None:
         engine, node = self._engine, self._context.node.id

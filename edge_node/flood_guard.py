@@ -22,7 +22,7 @@ _LOOK_EVERY_S = 0.1
 BARRED_S = 30.0
 
 
-class Floods:
+class FloodGuard:
     """`is_behind` says whether mail is piling up unread. `on_change` is called when `barred` has changed."""
 
     def __init__(self, site: Site, is_behind: Callable[[], bool], on_change: Callable[[], None]) -> None:

@@ -24,11 +24,11 @@ from broker.fleet.access import (
 )
 from broker.fleet.bundle import Bundle
 from broker.fleet.mosquitto import FleetBroker
-from broker.fleet.probe import Visit
+from broker.fleet.probe import BrokerProbe
 from broker.link.layer import Link
 from broker.loop import until
 from broker.mqtt.connection import Connection
-from edge_node.flood_guard import Floods
+from edge_node.flood_guard import FloodGuard
 from fogtrail.files.stored import store
 from fogtrail.protocol import topics
 
@@ -53,7 +53,7 @@ class Membership:
                 "a certificate has run out, or the clock is wrong. Renew: `fogtrail provision`, then `deploy`"
             )
         self._standing = Standing(0, "", bundle.expires)
-        self._floods = Floods(bundle.site, self._is_behind, self._bar)
+        self._floods = FloodGuard(bundle.site, self._is_behind, self._bar)
         self._link: Link | None = None
         self._has_news = asyncio.Event()
         self._retry: asyncio.TimerHandle | None = None
@@ -182,23 +182,23 @@ class Membership:
 
     async def _compare_with(self, peer: Member) -> None:
         names = self._names
-        with Visit(
+        with BrokerProbe(
             names, partial(self.directory.endpoint_of, peer), [names.standing, names.positions]
-        ) as visit:
-            if not await visit.arrive(_PATIENCE_S):
+        ) as probe:
+            if not await probe.arrive(_PATIENCE_S):
                 return
             # A peer that has not heard of us shows us nothing, and needs our list most of all.
-            await until(lambda: visit.standing and names.positions in visit.heard, 0.5)
-            theirs = visit.standing.serial if visit.standing else 0
+            await until(lambda: probe.standing and names.positions in probe.heard, 0.5)
+            theirs = probe.standing.serial if probe.standing else 0
             if theirs < self._access.serial:
-                visit.offer(self._signed)
-                await until(lambda: visit.standing and visit.standing.serial > theirs, 1.0)
+                probe.offer(self._signed)
+                await until(lambda: probe.standing and probe.standing.serial > theirs, 1.0)
             elif theirs > self._access.serial:
-                visit.connection.subscribe(names.held, visit.heard.__setitem__)
-                await until(lambda: names.held in visit.heard, _PATIENCE_S)
-                self._consider(visit.heard.get(names.held, b""))
+                probe.connection.subscribe(names.held, probe.heard.__setitem__)
+                await until(lambda: names.held in probe.heard, _PATIENCE_S)
+                self._consider(probe.heard.get(names.held, b""))
             before = dict(self.directory.sightings)
-            self.directory.hear_positions(visit.heard.get(names.positions, b"{}"))
+            self.directory.hear_positions(probe.heard.get(names.positions, b"{}"))
             if self.directory.sightings != before:
                 self._publish_positions()
 

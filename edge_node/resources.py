@@ -14,7 +14,7 @@ def memory_for_modules_mb() -> float:
     return _MODULES_SHARE * psutil.virtual_memory().available / 2**20
 
 
-class Vitals:
+class ResourceMonitor:
     def __init__(self, engine: NodeEngine) -> None:
         self._engine, self._health, self._energy = engine, HealthMeter(), open_energy_meter()
         self._lag_s = 0.0
@@ -37,7 +37,7 @@ class Vitals:
             lon=node.lon,
             parent=place.parent,
             members=list(place.members),
-            instances=sum(1 for _ in engine.hosting.residents),
+            instances=sum(1 for _ in engine.hosting.replicas),
             slots=node.slots,
             containers=len(containers.running),
             draining=engine.context.draining,

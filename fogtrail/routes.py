@@ -11,7 +11,7 @@ from fogtrail.site import ClusterRule, Node, share_cluster
 DEVICE = "@device"
 
 
-class Place(msgspec.Struct, frozen=True):
+class TreePosition(msgspec.Struct, frozen=True):
     """Where a node stands in the hierarchy."""
 
     id: str
@@ -43,18 +43,18 @@ def parent_rank(node: Node, candidate: Node) -> tuple[int, int]:
 class Topology:
     """Routes among the places that it holds, which need only be the two ends and their ancestors."""
 
-    def __init__(self, places: Iterable[Place]) -> None:
+    def __init__(self, places: Iterable[TreePosition]) -> None:
         self.places = {place.id: place for place in places}
 
     @classmethod
     def settled(cls, nodes: Sequence[Node], rule: ClusterRule) -> "Topology":
         """What clustering arrives at when all these nodes are up."""
 
-        def place(node: Node) -> Place:
+        def place(node: Node) -> TreePosition:
             higher = [other for other in nodes if other.level > node.level]
             parent = min(higher, key=lambda other: (parent_rank(node, other), other.id), default=None)
             members = sorted(other.id for other in nodes if share_cluster(node, other, rule))
-            return Place(node.id, node.level, node.mips, parent.id if parent else None, tuple(members))
+            return TreePosition(node.id, node.level, node.mips, parent.id if parent else None, tuple(members))
 
         return cls(map(place, nodes))
 

@@ -20,13 +20,13 @@ from fogtrail.site_file import load_site
 
 FORMAT = 1
 SUFFIX = ".fogtrail"
-_PAPERS = "credential.json"
+_MANIFEST = "credential.json"
 _MOST_UNPACKED_MIB = 2048
 _FIX = "Ask the operator for a new one, from `fogtrail enrol`."
 _BAD_ZIP = (zipfile.BadZipFile, zlib.error, KeyError, EOFError, OSError, ValueError, RuntimeError)
 
 
-class Papers(msgspec.Struct, frozen=True):
+class CredentialManifest(msgspec.Struct, frozen=True):
     format: int
     site: str
     device: Name
@@ -36,14 +36,14 @@ class Papers(msgspec.Struct, frozen=True):
     roster: Signed
 
     def __repr__(self) -> str:
-        return f"Papers({self.device})"
+        return f"CredentialManifest({self.device})"
 
 
-def pack(papers: Papers, site_files: dict[str, bytes]) -> bytes:
+def pack(manifest: CredentialManifest, site_files: dict[str, bytes]) -> bytes:
     """The same input gives the same bytes."""
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
-        for name, content in {_PAPERS: as_json(papers), **site_files}.items():
+        for name, content in {_MANIFEST: as_json(manifest), **site_files}.items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
     return packed.getvalue()
 
@@ -62,9 +62,9 @@ class Credential:
             with zipfile.ZipFile(path) as archive:
                 if sum(entry.file_size for entry in archive.infolist()) > _MOST_UNPACKED_MIB << 20:
                     raise InputError(path, f"holds more than {_MOST_UNPACKED_MIB} MiB", _FIX)
-                self.papers = from_json(archive.read(_PAPERS), Papers, FORMAT, path, _FIX)
-            self._roster = verified(msgspec.json.encode(self.papers.roster), self.papers.signer, Roster)
-            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=self.papers.authority_pem)
+                self.manifest = from_json(archive.read(_MANIFEST), CredentialManifest, FORMAT, path, _FIX)
+            self._roster = verified(msgspec.json.encode(self.manifest.roster), self.manifest.signer, Roster)
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=self.manifest.authority_pem)
         except (*_BAD_ZIP, TypeError) as error:
             raise InputError(path, f"is not a sound credential ({error})", _FIX) from None
 
@@ -88,8 +88,8 @@ class Credential:
 
     def directory(self, site: Site, kept: Path | None = None) -> FleetDirectory:
         """`kept` is the file in which `hear_roster` leaves the newest roster."""
-        papers = self.papers
-        proof = Proof(papers.authority_pem, username=papers.device, password=papers.secret)
+        manifest = self.manifest
+        proof = Proof(manifest.authority_pem, username=manifest.device, password=manifest.secret)
         directory = FleetDirectory(site, self._roster, proof)
         if kept and kept.is_file():
             self.hear_roster(directory, kept.read_bytes(), None)
@@ -97,7 +97,7 @@ class Credential:
 
     def hear_roster(self, directory: FleetDirectory, payload: bytes, kept: Path | None) -> None:
         try:
-            if directory.adopt(verified(payload, self.papers.signer, Roster)) and kept:
+            if directory.adopt(verified(payload, self.manifest.signer, Roster)) and kept:
                 store(kept, payload)
         except (UntrustedError, OSError):
             # The roster that we have still holds, and every node will offer the new one again.

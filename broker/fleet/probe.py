@@ -13,7 +13,7 @@ from broker.mqtt.connection import Connection, Endpoint
 from fogtrail.protocol.control import Presence
 
 
-class Visit:
+class BrokerProbe:
     """A context manager, on a running loop. `heard` has the latest message on each of `wanted`."""
 
     def __init__(self, names: FleetTopics, locate: Callable[[], Endpoint], wanted: list[str]) -> None:

@@ -19,7 +19,7 @@ class _Watched:
     beat: tuple[int, int] | None = None
 
 
-class Watching:
+class FailureDetector:
     """`tell` hears each change of verdict, and `on_silence` each spell of `silence_s` with no sign of a node."""
 
     def __init__(

@@ -13,10 +13,10 @@ import msgspec
 
 from broker.link import wire
 from broker.link.emulation import Emulation
-from broker.link.failure_detector import Watching
-from broker.mqtt.connection import Connection, Handler
+from broker.link.failure_detector import FailureDetector
+from broker.mqtt.connection import Connection, MessageHandler
 from broker.mqtt.directory import Directory
-from broker.mqtt.pool import Switchboard
+from broker.mqtt.pool import ConnectionPool
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import Packet, Presence, Report
 from fogtrail.protocol.link_events import Reachable, Received, Send, Unreachable, Unwatch, Watch
@@ -50,17 +50,21 @@ class Link:
         self._directory = directory
         self._site, self._topics, self._me, self._tell = site, Topics(site.name), me, tell
         self._loop = asyncio.get_running_loop()
-        self._watching = Watching(site.timing.silence_s, lambda news: tell([news]), self._suspect_connection)
-        self._mail: dict[str, Handler] = {
+        self._failure_detector = FailureDetector(
+            site.timing.silence_s, lambda news: tell([news]), self._suspect_connection
+        )
+        self._mail: dict[str, MessageHandler] = {
             self._topics.mail(me, "control"): partial(self._received, "control"),
             self._topics.mail(me, "tasks"): partial(self._received, "tasks"),
             self._topics.mail(me, "telemetry", topics.HUB): lambda _, payload: on_telemetry(payload),
         }
         self._home = topics.id_of(me) if me.startswith("node/") else None
         client_id = f"{self._topics.root.rpartition('/')[2]}:{me.replace('/', ':')}"
-        self._main = Switchboard(directory, client_id, {} if self._home else self._mail, self._watching.down)
+        self._main = ConnectionPool(
+            directory, client_id, {} if self._home else self._mail, self._failure_detector.down
+        )
         # A chunk of state must never stand in front of a task.
-        self._bulk = Switchboard(directory, f"{client_id}:state", {}, lambda _: None)
+        self._bulk = ConnectionPool(directory, f"{client_id}:state", {}, lambda _: None)
         self._outgoing: dict[tuple[str, Lane], list[Packet]] = defaultdict(list)
         self._allowance: dict[str, tuple[float, float]] = {}
         self._next_complaint_at = 0.0
@@ -143,7 +147,7 @@ class Link:
         self._main.flush()
         self._bulk.flush()
 
-    def listen(self, topic: str, handler: Handler) -> None:
+    def listen(self, topic: str, handler: MessageHandler) -> None:
         """For a device, before its first connection: subscribes on every broker that it connects to."""
         self._mail[topic] = handler
 
@@ -158,15 +162,15 @@ class Link:
         """To be called when the directory has changed: nodes may have left it, or moved."""
         self._main.prune()
         self._bulk.prune()
-        for node in self._watching.nodes:
+        for node in self._failure_detector.nodes:
             port = self._main.port(node)
             if port is None:
-                self._watching.down(node)
+                self._failure_detector.down(node)
             elif node not in port.holders:
                 self._watch(node)
 
     def close(self) -> None:
-        self._watching.close()
+        self._failure_detector.close()
         self._main.close()
         self._bulk.close()
 
@@ -194,7 +198,7 @@ class Link:
 
     def _deliver(self, sender: str, packets: list[Packet]) -> None:
         if sender.startswith("node/"):
-            self._watching.heard(sender[5:])
+            self._failure_detector.heard(sender[5:])
         self._tell([Received(sender, packet) for packet in packets])
 
     def _is_within_rate(self, sender: str) -> bool:
@@ -208,16 +212,16 @@ class Link:
         return tokens >= 1
 
     def _watch(self, node: str) -> None:
-        self._watching.add(node)
+        self._failure_detector.add(node)
         port = self._main.port(node)
         if port is None or port.has_failed:
-            self._loop.call_soon(self._watching.down, node)
+            self._loop.call_soon(self._failure_detector.down, node)
         if port is not None:
             port.holders.add(node)
             port.connection.subscribe(self._topics.presence(node), partial(self._heartbeat, node))
 
     def _unwatch(self, node: str) -> None:
-        self._watching.remove(node)
+        self._failure_detector.remove(node)
         port = self._main.port(node)
         if port is not None and node in port.holders:
             port.holders.remove(node)
@@ -231,7 +235,7 @@ class Link:
         if presence is None:
             self.drop(topics.node(node), "its presence is malformed")
         elif not self.emulation.is_cut(node):
-            self._watching.presence(node, presence)
+            self._failure_detector.presence(node, presence)
 
     def _suspect_connection(self, node: str) -> None:
         """After a partition or a change of network, a new connection is up long before TCP's next retry."""

@@ -33,7 +33,7 @@ _GATHER_BYTES = 16 << 10
 _PILE_BYTES = 8192
 _NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
-Handler = Callable[[str, bytes], None]
+MessageHandler = Callable[[str, bytes], None]
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Connection:
         self,
         locate: Callable[[], Endpoint],
         client_id: str,
-        subscriptions: Mapping[str, Handler] | None = None,
+        subscriptions: Mapping[str, MessageHandler] | None = None,
         on_change: Callable[[bool], None] | None = None,
         will: tuple[str, bytes] | None = None,
     ) -> None:
@@ -91,7 +91,7 @@ class Connection:
         self._loop = asyncio.get_running_loop()
         self._client: mqtt.Client | None = None
         self._socket: Any = None
-        self._handlers: dict[str, Handler] = {}
+        self._handlers: dict[str, MessageHandler] = {}
         self._unsent_bytes = 0
         self._splitter, self._unwritten = Splitter(), b""
         self._writing = False
@@ -133,7 +133,7 @@ class Connection:
             else:
                 self._loop.remove_writer(self._socket)
 
-    def subscribe(self, topic: str, handler: Handler) -> None:
+    def subscribe(self, topic: str, handler: MessageHandler) -> None:
         """Subscribing again fetches the topic's retained message again."""
         self._subscriptions[topic] = handler
         if self._client is not None and self._client.is_connected():
@@ -250,7 +250,7 @@ class Connection:
             # The messages behind it would be lost, and paho left half dead.
             log.exception("a message could not be handled")
 
-    def _find_handler(self, topic: str) -> Handler | None:
+    def _find_handler(self, topic: str) -> MessageHandler | None:
         if len(self._handlers) > 10_000:
             self._handlers.clear()
         for pattern, handler in self._subscriptions.items():

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
-from broker.mqtt.connection import Connection, Handler
+from broker.mqtt.connection import Connection, MessageHandler
 from broker.mqtt.directory import Directory
 
 _IDLE_S = 30.0
@@ -16,7 +16,7 @@ _LONGEST_WAIT_S = 1.0
 
 
 @dataclass
-class Port:
+class PooledConnection:
     connection: Connection
     used_at: float
     heard_at: float
@@ -26,19 +26,19 @@ class Port:
     has_failed: bool = False
 
 
-class Switchboard:
+class ConnectionPool:
     """Every new connection gets `subscriptions`. `on_down` hears of each holder of one that fails."""
 
     def __init__(
         self,
         directory: Directory,
         client_id: str,
-        subscriptions: Mapping[str, Handler],
+        subscriptions: Mapping[str, MessageHandler],
         on_down: Callable[[str], None],
     ) -> None:
         self._directory, self._client_id = directory, client_id
         self._subscriptions, self._on_down = subscriptions, on_down
-        self._ports: dict[str, Port] = {}
+        self._ports: dict[str, PooledConnection] = {}
         self._unflushed: set[Connection] = set()
         self._loop = asyncio.get_running_loop()
         self._sweeper = self._loop.call_later(_IDLE_S, self._sweep)
@@ -46,9 +46,9 @@ class Switchboard:
     def port(
         self,
         node: str,
-        subscriptions: Mapping[str, Handler] | None = None,
+        subscriptions: Mapping[str, MessageHandler] | None = None,
         will: tuple[str, bytes] | None = None,
-    ) -> Port | None:
+    ) -> PooledConnection | None:
         """None for a node with no address. `subscriptions` and `will` apply only to a connection not yet open."""
         url = self._directory.url(node)
         if url is None:
@@ -59,7 +59,7 @@ class Switchboard:
             connection = Connection(
                 locate, self._client_id, subscriptions or self._subscriptions, on_change, will
             )
-            port = self._ports[url] = Port(connection, self._loop.time(), self._loop.time())
+            port = self._ports[url] = PooledConnection(connection, self._loop.time(), self._loop.time())
         return port
 
     def publish(self, node: str, topic: str, payload: bytes, qos: int) -> None:

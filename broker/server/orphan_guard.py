@@ -3,7 +3,7 @@
 import subprocess
 
 
-class Tether:
+class OrphanGuard:
     """Sends the process a signal if we end before `release`, however we end: a pipe closes even on `kill -9`."""
 
     def __init__(self, pid: int, signal_name: str = "KILL") -> None:

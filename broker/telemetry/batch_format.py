@@ -17,21 +17,21 @@ MOST_MESSAGE_BYTES = 256 << 10
 # What is left for batches, beside the rest of a delivery.
 MOST_BATCH_BYTES = MOST_MESSAGE_BYTES - 1024
 
-Name = Annotated[str, Meta(min_length=1, max_length=100)]
-Count = Annotated[int, Meta(ge=0, le=2**53)]
+SourceName = Annotated[str, Meta(min_length=1, max_length=100)]
+RecordCount = Annotated[int, Meta(ge=0, le=2**53)]
 Seconds = Annotated[float, Meta(ge=-1e11, le=1e11)]
 
 
 class Batch(msgspec.Struct, array_like=True):
     # Chosen at random by each run of a source, which numbers its batches from 0.
-    stream: Name
-    number: Count
+    stream: SourceName
+    number: RecordCount
     # The monotonic clock that timed the records.
-    clock: Name
+    clock: SourceName
     # Unix time at that clock's zero, by the source's own wall clock, which may be wrong.
     wall_s: Seconds
     # How many records this stream has had to drop so far.
-    dropped: Count
+    dropped: RecordCount
     # An array of `fogtrail.records`.
     records: Raw
 
@@ -40,7 +40,7 @@ class Delivery(msgspec.Struct, array_like=True):
     """With no batches, it only asks whether the recorder is there."""
 
     version: int
-    clock: Name
+    clock: SourceName
     sent_s: Seconds
     # The latest receipt's stamp, and when it arrived. With `sent_s` they give the recorder a round trip.
     stamp: bytes | None
@@ -57,8 +57,8 @@ class Versioned(msgspec.Struct, array_like=True):
 class BatchName(msgspec.Struct, array_like=True):
     """How a batch starts: enough to acknowledge one whose rest is malformed."""
 
-    stream: Name
-    number: Count
+    stream: SourceName
+    number: RecordCount
 
 
 class Receipt(msgspec.Struct, array_like=True):

@@ -29,7 +29,7 @@ _MOST_SEGMENT_BYTES = 1 << 20
 # What waits in memory while the disk refuses it.
 _MOST_HELD_BYTES = 4 << 20
 
-Place = tuple[int, int]
+SpoolOffset = tuple[int, int]
 
 
 class Spool:
@@ -132,7 +132,7 @@ class Spool:
             raise InputError(self._folder, "another process is spooling telemetry here", fix)
         return held
 
-    def _on_disk(self) -> Iterator[tuple[bytes, Place]]:
+    def _on_disk(self) -> Iterator[tuple[bytes, SpoolOffset]]:
         return _entries(self._folder, list(self._sizes), self._cursor)
 
     def _write_held(self) -> None:
@@ -227,13 +227,13 @@ def _read_header(file: BinaryIO) -> str | None:
     return owner[:-1].decode(errors="replace")
 
 
-def _read_cursor(folder: Path) -> Place:
+def _read_cursor(folder: Path) -> SpoolOffset:
     with contextlib.suppress(OSError, struct.error), (folder / "cursor").open("rb") as file:
         return _CURSOR.unpack(_read_frame(file) or b"")
     return (0, 0)
 
 
-def _entries(folder: Path, segments: list[int], cursor: Place) -> Iterator[tuple[bytes, Place]]:
+def _entries(folder: Path, segments: list[int], cursor: SpoolOffset) -> Iterator[tuple[bytes, SpoolOffset]]:
     """Each entry from `cursor` on, with the place after it. Damage ends its own segment, and no other."""
     for number in segments:
         if number < cursor[0]:

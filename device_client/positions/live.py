@@ -12,7 +12,7 @@ from fogtrail.geo import Point, offset_m
 _BASELINE_S = 3.0
 
 # The monotonic clock stops while a laptop sleeps, and the wall clock can be set back. Age is by both.
-Clocks = Callable[[], tuple[float, float]]
+ClockPair = Callable[[], tuple[float, float]]
 
 
 def system_clocks() -> tuple[float, float]:
@@ -33,7 +33,7 @@ def velocity_mps(speed_mps: float, course_degrees: float) -> tuple[float, float]
 class LatestFix:
     """One thread may `accept` while another reads `fresh`."""
 
-    def __init__(self, stale_s: float, clocks: Clocks = system_clocks) -> None:
+    def __init__(self, stale_s: float, clocks: ClockPair = system_clocks) -> None:
         self._stale_s, self._clocks = stale_s, clocks
         self._latest: tuple[Fix, float, float] | None = None
         self._trail: deque[tuple[float, Point]] = deque(maxlen=200)

@@ -39,7 +39,7 @@ Reason = Literal["planned", "coverage", "failure"]
 
 
 @dataclass(frozen=True)
-class Identity:
+class DeviceIdentity:
     device: str
     session: int
     app: str
@@ -59,7 +59,7 @@ class Attachment:
     def __init__(
         self,
         agenda: Agenda[SessionEffect],
-        identity: Identity,
+        identity: DeviceIdentity,
         timing: Timing,
         on_plan: Callable[[Plan], None],
         emulate_coverage: bool,

@@ -4,7 +4,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from device_client.session.attachment import Identity
+from device_client.session.attachment import DeviceIdentity
 from device_client.session.events import SessionEffect
 from fogtrail.agenda import Agenda
 from fogtrail.application import ACTUATOR, SENSOR, Application
@@ -36,7 +36,7 @@ class Dataflow:
     def __init__(
         self,
         agenda: Agenda[SessionEffect],
-        identity: Identity,
+        identity: DeviceIdentity,
         site: Site,
         workers: Mapping[str, Worker],
         send: Callable[[str, Data | Ack], None],

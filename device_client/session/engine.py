@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from device_client.session.attachment import Attachment, Identity
+from device_client.session.attachment import Attachment, DeviceIdentity
 from device_client.session.dataflow import Dataflow
 from device_client.session.events import Leave, Moved, Sampled, SessionEffect, SessionEvent
 from fogtrail.agenda import Agenda
@@ -19,7 +19,7 @@ class Session:
     """`workers` holds the modules that are pinned to the device. Of `site`, only the settings are read."""
 
     def __init__(
-        self, identity: Identity, site: Site, workers: Mapping[str, Worker], *, emulate_coverage: bool
+        self, identity: DeviceIdentity, site: Site, workers: Mapping[str, Worker], *, emulate_coverage: bool
     ) -> None:
         self.identity = identity
         self._agenda: Agenda[SessionEffect] = Agenda()

@@ -1,11 +1,19 @@
 """A session's events and effects, beyond those of the link layer."""
 
 from fogtrail.protocol.control import Beacon, Whereabouts
-from fogtrail.protocol.link_events import Reachable, Received, Send, Signal, Unreachable, Unwatch, Watch
+from fogtrail.protocol.link_events import (
+    EventOrEffect,
+    Reachable,
+    Received,
+    Send,
+    Unreachable,
+    Unwatch,
+    Watch,
+)
 from fogtrail.protocol.records import AnyRecord
 
 
-class Moved(Signal, frozen=True):
+class Moved(EventOrEffect, frozen=True):
     """Given every `timing.report_s`, with a fix or without. Nodes come nearest first."""
 
     whereabouts: Whereabouts | None
@@ -14,7 +22,7 @@ class Moved(Signal, frozen=True):
     further: tuple[str, ...] = ()
 
 
-class Sampled(Signal, frozen=True):
+class Sampled(EventOrEffect, frozen=True):
     """The sensor's next reading, encoded, and when it was due."""
 
     value: bytes
@@ -23,7 +31,7 @@ class Sampled(Signal, frozen=True):
     more: bool = False
 
 
-class Leave(Signal, frozen=True):
+class Leave(EventOrEffect, frozen=True):
     """Gives up what is still under way, and releases the device's instances."""
 
 

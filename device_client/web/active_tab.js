@@ -9,7 +9,7 @@ import { encodeSaved } from "./wire/telemetry.js";
 const TELL_WITHDRAWAL_S = 6;
 const POLL_MS = 100;
 
-export class Attendance {
+export class ActiveTab {
   walk = null;
   isReady = false;
   // "leaving", then "told" or "untold", by whether the recorder heard of it.

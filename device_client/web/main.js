@@ -1,6 +1,6 @@
 // The page's life. It is a device only while it is on screen, and in one tab at a time.
 
-import { Attendance } from "./active_tab.js";
+import { ActiveTab } from "./active_tab.js";
 import { isStillEnrolled, takeEnrolment } from "./enrolment.js";
 import { onTap, show, showMessage } from "./screen/screen.js";
 import { viewOf } from "./screen/view.js";
@@ -12,7 +12,7 @@ const DRAW_EVERY_MS = 250;
 
 const page = {
   site: null,
-  attendance: null,
+  activeTab: null,
   wakeLock: new WakeLock(),
   // Since when another tab has held the lock.
   queuedAt: null,
@@ -22,11 +22,11 @@ const page = {
 
 function draw() {
   if (document.hidden) return;
-  const walk = page.attendance?.walk;
+  const walk = page.activeTab?.walk;
   if (walk?.link.isRefused) page.site.doubt();
   const isRevoked = page.site.problem === "revoked";
   if (isRevoked) walk?.stop();
-  page.wakeLock.hold(Boolean(walk) && !walk.isFinished && !isRevoked && !page.attendance.withdrawal);
+  page.wakeLock.hold(Boolean(walk) && !walk.isFinished && !isRevoked && !page.activeTab.withdrawal);
   show(viewOf(page));
 }
 
@@ -34,20 +34,20 @@ function obey(tap) {
   const wantsMotion = page.site.settings?.app.sensor.source === "steps";
   if (wantsMotion && (tap === "start" || tap === "allow-motion")) askForMotion();
   page.isAskingToWithdraw = tap === "ask-to-withdraw";
-  if (["start", "stop", "save", "withdraw"].includes(tap)) page.attendance?.tell(tap);
+  if (["start", "stop", "save", "withdraw"].includes(tap)) page.activeTab?.tell(tap);
   draw();
 }
 
 async function attend() {
   page.queuedAt = null;
   if (!isStillEnrolled(page.site.enrolment)) return new Promise(() => location.reload());
-  page.attendance = new Attendance(page.site);
-  await page.attendance.serve();
+  page.activeTab = new ActiveTab(page.site);
+  await page.activeTab.serve();
 }
 
 async function live() {
-  while (!page.attendance?.withdrawal) {
-    page.attendance = null;
+  while (!page.activeTab?.withdrawal) {
+    page.activeTab = null;
     while (document.hidden || !page.site.settings) await new Promise((resolve) => setTimeout(resolve, 50));
     page.queuedAt = performance.now();
     await navigator.locks.request("fogtrail", attend);
@@ -66,7 +66,7 @@ function main() {
   if (typeof enrolment === "string") return showMessage(enrolment);
   page.site = new Site(enrolment);
   onTap(obey);
-  document.addEventListener("visibilitychange", () => document.hidden && page.attendance?.tell("leave"));
+  document.addEventListener("visibilitychange", () => document.hidden && page.activeTab?.tell("leave"));
   const drawing = setInterval(draw, DRAW_EVERY_MS);
   return live().catch((error) => {
     clearInterval(drawing);

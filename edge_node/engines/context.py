@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from edge_node.engines.events import NodeEffect
-from edge_node.engines.execution.state_mirror import Store
+from edge_node.engines.execution.state_mirror import StateMirror
 from edge_node.policies import Policy
 from fogtrail.agenda import Agenda
 from fogtrail.application import Application
@@ -18,7 +18,7 @@ from fogtrail.site import ClusterRule, Limits, Links, Mode, Model, Node, Site, T
 
 
 @dataclass
-class Settings:
+class NodeSettings:
     """The part of a site file that holds for every node. It says nothing of the other nodes."""
 
     links: Links
@@ -30,7 +30,7 @@ class Settings:
     migration: Mode
 
     @classmethod
-    def of(cls, site: Site) -> "Settings":
+    def of(cls, site: Site) -> "NodeSettings":
         return cls(
             site.links, site.model, site.timing, site.limits, site.clusters, site.catalogue, site.migration
         )
@@ -40,11 +40,11 @@ class Settings:
 class Context:
     node: Node
     incarnation: int
-    settings: Settings
+    settings: NodeSettings
     policy: Policy
     random: random.Random
     # Takes an application and a module's name. The simulator's stores have a size but no content.
-    new_store: Callable[[Application, str], Store] = lambda _app, _module: Store()
+    new_store: Callable[[Application, str], StateMirror] = lambda _app, _module: StateMirror()
     draining: bool = False
     failing_share: float = 0.0
     agenda: Agenda[NodeEffect] = field(default_factory=Agenda)

@@ -2,44 +2,52 @@
 
 from edge_node.policies import Policy
 from edge_node.runtimes.interface import ModuleKey
-from fogtrail.modules.protocol import Loaded, Ran, Request
-from fogtrail.protocol.link_events import Reachable, Received, Send, Signal, Unreachable, Unwatch, Watch
+from fogtrail.modules.protocol import Loaded, ModuleRequest, Ran
+from fogtrail.protocol.link_events import (
+    EventOrEffect,
+    Reachable,
+    Received,
+    Send,
+    Unreachable,
+    Unwatch,
+    Watch,
+)
 from fogtrail.protocol.records import AnyRecord
 from fogtrail.site import Mode, Phase
 
 
-class Discovered(Signal, frozen=True):
+class Discovered(EventOrEffect, frozen=True):
     """Whom to greet: the nodes of this level within earshot, and those above, best parent first."""
 
     beside: tuple[str, ...]
     above: tuple[str, ...]
 
 
-class Relocated(Signal, frozen=True):
+class Relocated(EventOrEffect, frozen=True):
     lat: float
     lon: float
 
 
-class Reconfigured(Signal, frozen=True):
+class Reconfigured(EventOrEffect, frozen=True):
     policy: Policy
     migration: Mode
 
 
-class ModuleReady(Signal, frozen=True):
+class ModuleReady(EventOrEffect, frozen=True):
     key: ModuleKey
 
 
-class ModuleReplied(Signal, frozen=True):
+class ModuleReplied(EventOrEffect, frozen=True):
     key: ModuleKey
     reply: Loaded | Ran
 
 
-class ModuleEnded(Signal, frozen=True):
+class ModuleEnded(EventOrEffect, frozen=True):
     key: ModuleKey
     reason: str
 
 
-class FailMigrations(Signal, frozen=True):
+class FailMigrations(EventOrEffect, frozen=True):
     """A fault: from now on, this share of the moves to this node fail part-way."""
 
     share: float
@@ -61,22 +69,22 @@ NodeEvent = (
 )
 
 
-class Provide(Signal, frozen=True):
+class Provide(EventOrEffect, frozen=True):
     key: ModuleKey
     ram_mb: float
     cpu_share: float
 
 
-class ToModule(Signal, frozen=True):
+class ToModule(EventOrEffect, frozen=True):
     key: ModuleKey
-    request: Request
+    request: ModuleRequest
 
 
-class Retire(Signal, frozen=True):
+class Retire(EventOrEffect, frozen=True):
     key: ModuleKey
 
 
-class EnteredPhase(Signal, frozen=True):
+class EnteredPhase(EventOrEffect, frozen=True):
     """A move to or from this node got this far. Only a fault that waits for it cares."""
 
     phase: Phase

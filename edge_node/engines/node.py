@@ -4,8 +4,8 @@ from msgspec.structs import replace
 
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
-from edge_node.engines.control.controller import Controlling
-from edge_node.engines.control.decisions import Deciding
+from edge_node.engines.control.controller import Controller
+from edge_node.engines.control.decisions import Decider
 from edge_node.engines.events import (
     Discovered,
     FailMigrations,
@@ -17,7 +17,7 @@ from edge_node.engines.events import (
     Reconfigured,
     Relocated,
 )
-from edge_node.engines.hosting.host import Hosting
+from edge_node.engines.hosting.host import Host
 from edge_node.engines.liveness import Liveness
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import (
@@ -49,9 +49,9 @@ class NodeEngine:
         self.context = context
         self.liveness = Liveness(context)
         self.clustering: Clustering = Clustering(context, self.liveness, lambda: self.hosting.load())
-        self.hosting: Hosting = Hosting(context, self.clustering)
-        self.controlling = Controlling(context, self.clustering, self.liveness)
-        self._deciding = Deciding(context, self.clustering)
+        self.hosting: Host = Host(context, self.clustering)
+        self.controlling = Controller(context, self.clustering, self.liveness)
+        self._deciding = Decider(context, self.clustering)
         # Packets that their sender had no right to send.
         self.forged = 0
 
@@ -126,8 +126,8 @@ class NodeEngine:
             case StateMessage():
                 self.hosting.receive_state(body)
             case Attach():
-                tenant = self.hosting.tenants.get(body.device)
-                self.controlling.attach(body, tenant.plan if tenant else None)
+                hosted = self.hosting.hosted_devices.get(body.device)
+                self.controlling.attach(body, hosted.plan if hosted else None)
             case FromDevice():
                 self.controlling.from_device(body)
             case Advert():

@@ -39,7 +39,7 @@ class Search:
         self._steps = [(name, name == names[-1]) for names in schedules for name in names]
         self._tolls = {name: self._options(name, toll) for name, _ in self._steps}
         self._onward: dict[str, dict[str, float]] = {}
-        self._guests: dict[str, list[str]] = {node: [] for node in self._servers}
+        self._users: dict[str, list[str]] = {node: [] for node in self._servers}
         self._best: Found | None = None
         self._limit = self._steps_left = math.inf
 
@@ -85,7 +85,7 @@ class Search:
         present, branches = self._request.placement.get(module), []
         for node, toll in self._tolls[module].items():
             if node in (present, DEVICE) or self._servers[node].has_room(
-                self._app, [*self._guests[node], module]
+                self._app, [*self._users[node], module]
             ):
                 own = costs.module(module, node, self._placement)
                 cost = Cost(max(dearest.time_s, own.time_s), max(dearest.energy_j, own.energy_j))
@@ -97,13 +97,13 @@ class Search:
                 return
             self._steps_left -= 1
             self._placement[module] = node
-            guests = [] if node in (present, DEVICE) else self._guests[node]
-            guests.append(module)
+            users = [] if node in (present, DEVICE) else self._users[node]
+            users.append(module)
             if ends_schedule:
                 self._descend(step + 1, spent + toll + costs.weighted(cost), Cost(0.0, 0.0), 0.0)
             else:
                 self._descend(step + 1, spent + toll, cost, rest)
-            guests.pop()
+            users.pop()
 
 
 def _longest_chain(app: Application) -> list[str]:

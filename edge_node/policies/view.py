@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from fogtrail.application import Application
 from fogtrail.costs import CostModel
 from fogtrail.geo import Motion, sojourn_time_s
-from fogtrail.protocol.control import Beacon, Card, Whereabouts
+from fogtrail.protocol.control import Beacon, NodeInfo, Whereabouts
 
 
 class Server:
     """A node as last heard, less what has been promised on it since."""
 
-    def __init__(self, card: Card) -> None:
+    def __init__(self, card: NodeInfo) -> None:
         self.card = card
         self.id, self.level, self.mips = card.place.id, card.place.level, card.place.mips
         self.free_slots, self.free_ram_mb, self.free_mips = card.load.slots, card.load.ram_mb, card.load.mips

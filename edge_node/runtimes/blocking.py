@@ -7,19 +7,19 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from edge_node.runtimes.protocol_guard import Conversation, breach
+from edge_node.runtimes.protocol_guard import ProtocolGuard, breach
 from edge_node.runtimes.sandbox import HANG_S, Sandbox, SandboxError, hung, limits_for, with_output
 from fogtrail.application import Application
 from fogtrail.errors import InputError, RunError
 from fogtrail.modules.frames import pack, read_body
-from fogtrail.modules.protocol import Hello, Loaded, Ran, Reply, Request
-from fogtrail.modules.reference import Handler
+from fogtrail.modules.protocol import Hello, Loaded, ModuleRequest, Ran, Reply
+from fogtrail.modules.reference import RequestHandler
 
 log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
-def image_handlers(app: Application) -> Iterator[dict[str, Handler]]:
+def image_handlers(app: Application) -> Iterator[dict[str, RequestHandler]]:
     names = [name for name, module in app.modules.items() if module.image is not None]
     if not names:
         yield {}
@@ -43,7 +43,7 @@ def image_handlers(app: Application) -> Iterator[dict[str, Handler]]:
         launcher.prepare(log.warning)
         cleanup.callback(launcher.close)
         check_users_images(launcher.api, [app])
-        handlers: dict[str, Handler] = {}
+        handlers: dict[str, RequestHandler] = {}
         for name in names:
             place, ram_mb = f"{app.path}, module {name}", app.modules[name].ram_mb
             try:
@@ -58,17 +58,17 @@ def image_handlers(app: Application) -> Iterator[dict[str, Handler]]:
 class _Client:
     def __init__(self, sandbox: Sandbox, place: str) -> None:
         self._sandbox, self._place = sandbox, place
-        self._conversation = Conversation()
+        self._protocol_guard = ProtocolGuard()
         sandbox.connection.settimeout(HANG_S)
         self._reader = sandbox.connection.makefile("rb")
 
-    def handle(self, request: Request) -> Loaded | Ran | None:
+    def handle(self, request: ModuleRequest) -> Loaded | Ran | None:
         try:
-            if not self._conversation.greeted:
+            if not self._protocol_guard.greeted:
                 self._receive()
-            if self._conversation.admit(request):
+            if self._protocol_guard.admit(request):
                 self._sandbox.connection.sendall(pack(request))
-            reply = self._receive() if self._conversation.awaits_reply else None
+            reply = self._receive() if self._protocol_guard.awaits_reply else None
         except SandboxError as error:
             reason = str(error)
         except TimeoutError:
@@ -90,7 +90,7 @@ class _Client:
             raise breach(error) from None
         if body is None:
             raise ConnectionResetError
-        return self._conversation.read(body)
+        return self._protocol_guard.read(body)
 
 
 def _ended(place: str, reason: str) -> RunError:

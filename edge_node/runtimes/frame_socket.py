@@ -19,7 +19,7 @@ _SMALL_BYTES = 1 << 16
 _SHARED_BYTES = 2 << 20
 
 
-class Channel:
+class FrameSocket:
     """`on_end` gets None where the other end closed.
 
     `on_body` may keep its view only for a frame of over 2 MiB, which has a buffer of its own.

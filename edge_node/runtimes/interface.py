@@ -2,13 +2,13 @@
 
 from typing import Protocol
 
-from fogtrail.modules.protocol import Loaded, Ran, Request
+from fogtrail.modules.protocol import Loaded, ModuleRequest, Ran
 
 # An application's name and a module's. A node runs one container for each.
 ModuleKey = tuple[str, str]
 
 
-class Listener(Protocol):
+class RuntimeListener(Protocol):
     """Called on the daemon's event loop, and from inside no call to the runtime but `collect`."""
 
     def module_ready(self, key: ModuleKey) -> None: ...
@@ -36,7 +36,7 @@ class Runtime(Protocol):
         for a container that is only kept warm. Requests sent afterwards run under the new limits.
         """
 
-    def send(self, key: ModuleKey, request: Request, *, more: bool = False) -> None:
+    def send(self, key: ModuleKey, request: ModuleRequest, *, more: bool = False) -> None:
         """Dropped unless the module is ready. With `more` it may wait for `flush`, to share one write."""
 
     def flush(self) -> None: ...

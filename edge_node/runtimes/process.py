@@ -13,7 +13,7 @@ from pathlib import Path
 
 import fogtrail
 from edge_node.runtimes.ownership import folder_mark
-from edge_node.runtimes.sandbox import HOST_PROGRAM, Limits, SandboxError
+from edge_node.runtimes.sandbox import HOST_PROGRAM, SandboxError, SandboxLimits
 from fogtrail.application import Application
 from fogtrail.modules.frames import SOCKET_VARIABLE
 from fogtrail.modules.hash_seed import FIXED_HASHES
@@ -30,7 +30,9 @@ class ProcessLauncher:
     def prepare(self, warn: Callable[[str], None]) -> None:
         """Nothing can be left over: the processes end with their daemon."""
 
-    def launch(self, app: Application, module: str, limits: Limits, abandoned: threading.Event) -> "Process":
+    def launch(
+        self, app: Application, module: str, limits: SandboxLimits, abandoned: threading.Event
+    ) -> "Process":
         reference = app.modules[module].run
         if reference is None:
             raise SandboxError(f"`{module}` is an image, which needs Docker. Use --runtime docker.")
@@ -69,7 +71,7 @@ class Process:
         self._reader = threading.Thread(target=self._keep_output, daemon=True)
         self._reader.start()
 
-    def scale(self, limits: Limits) -> Limits:
+    def scale(self, limits: SandboxLimits) -> SandboxLimits:
         return limits
 
     def autopsy(self) -> str:

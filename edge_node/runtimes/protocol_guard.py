@@ -13,12 +13,12 @@ from fogtrail.modules.protocol import (
     Hello,
     Load,
     Loaded,
+    ModuleRequest,
     Open,
-    Outcome,
     Ran,
     Reply,
-    Request,
     Run,
+    TaskOutcome,
 )
 
 _STEP_BYTES = 1 << 20
@@ -47,7 +47,7 @@ def breach(what: object) -> SandboxError:
     return SandboxError(f"it broke the container protocol: {what}. See docs/modules.md.")
 
 
-class Conversation:
+class ProtocolGuard:
     def __init__(self) -> None:
         self.greeted = False
         self._open: set[int] = set()
@@ -58,7 +58,7 @@ class Conversation:
     def awaits_reply(self) -> bool:
         return bool(self._owed) or not self.greeted
 
-    def admit(self, request: Request) -> bool:
+    def admit(self, request: ModuleRequest) -> bool:
         """Whether to send it. A container never hears of an instance that is not open."""
         if isinstance(request, Open):
             self._open.add(request.instance)
@@ -87,7 +87,7 @@ class Conversation:
             raise breach(error) from None
         outcomes, copied = [], 0
         for outcome in ran.outcomes:
-            outcomes.append(Outcome(outcome.value, outcome.micros, [], outcome.error))
+            outcomes.append(TaskOutcome(outcome.value, outcome.micros, [], outcome.error))
             for key, view in outcome.writes:
                 outcomes[-1].writes.append((key, None if view is None else bytes(view)))
                 if (copied := copied + len(view or b"")) >= _STEP_BYTES:

@@ -25,13 +25,13 @@ HANG_S = 30
 
 
 @dataclass(frozen=True)
-class Limits:
+class SandboxLimits:
     memory_bytes: int
     cpu_shares: int
     cpu_quota_micros: int
 
 
-def limits_for(instance_mb: float, ram_mb: float, cpu_share: float) -> Limits:
+def limits_for(instance_mb: float, ram_mb: float, cpu_share: float) -> SandboxLimits:
     """The limits of a container whose instances declare `ram_mb` together, and `instance_mb` each.
 
     Tasks run one at a time, so the working copies are counted for one instance only. An empty container
@@ -42,7 +42,9 @@ def limits_for(instance_mb: float, ram_mb: float, cpu_share: float) -> Limits:
     memory_mb = max(ram_mb, instance_mb) + WORKING_COPIES * instance_mb + HEADROOM_MB
     share = min(cpu_share, 1.0)
     cores = max(1.0, min(2 * share, 1.0) * (os.cpu_count() or 1))
-    return Limits(int(memory_mb * (1 << 20)), max(32, round(1024 * share)), int(cores * CPU_PERIOD_MICROS))
+    return SandboxLimits(
+        int(memory_mb * (1 << 20)), max(32, round(1024 * share)), int(cores * CPU_PERIOD_MICROS)
+    )
 
 
 class SandboxError(Exception):
@@ -58,7 +60,7 @@ def hung(seconds: float) -> SandboxError:
 class Sandbox(Protocol):
     connection: socket.socket
 
-    def scale(self, limits: Limits) -> Limits:
+    def scale(self, limits: SandboxLimits) -> SandboxLimits:
         """Returns the limits now in force: memory is not lowered to what the module is still using."""
 
     def autopsy(self) -> str:
@@ -76,7 +78,9 @@ class Launcher(Protocol):
     def prepare(self, warn: Callable[[str], None]) -> None:
         """`warn` may be called later too, on any thread."""
 
-    def launch(self, app: Application, module: str, limits: Limits, abandoned: threading.Event) -> Sandbox:
+    def launch(
+        self, app: Application, module: str, limits: SandboxLimits, abandoned: threading.Event
+    ) -> Sandbox:
         """Returns once the module has connected. It gives up when `abandoned` is set."""
 
     def close(self) -> None: ...

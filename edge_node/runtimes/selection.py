@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
-from edge_node.runtimes.interface import Listener, Runtime
+from edge_node.runtimes.interface import Runtime, RuntimeListener
 from edge_node.runtimes.process import ProcessLauncher, processes_of
 from edge_node.runtimes.supervisor import Supervisor
 from fogtrail.errors import InputError, RunError
@@ -41,7 +41,9 @@ def docker_problem() -> str | None:
     return engine_problem()
 
 
-def open_runtime(name: str | None, site: Site, node: Node, folder: Path, listener: Listener) -> Runtime:
+def open_runtime(
+    name: str | None, site: Site, node: Node, folder: Path, listener: RuntimeListener
+) -> Runtime:
     """`name` is "docker", "process", or None for Docker where it answers. `folder` is the node's own."""
     if name not in (None, "docker", "process"):
         raise InputError("--runtime", f"there is no runtime `{name}`", "Use docker or process.")

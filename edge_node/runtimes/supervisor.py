@@ -7,22 +7,22 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from edge_node.runtimes.frame_socket import Channel
-from edge_node.runtimes.interface import Listener, ModuleKey
-from edge_node.runtimes.protocol_guard import Conversation
+from edge_node.runtimes.frame_socket import FrameSocket
+from edge_node.runtimes.interface import ModuleKey, RuntimeListener
+from edge_node.runtimes.protocol_guard import ProtocolGuard
 from edge_node.runtimes.sandbox import (
     HANG_S,
     Launcher,
-    Limits,
     Sandbox,
     SandboxError,
+    SandboxLimits,
     hung,
     limits_for,
     with_output,
 )
 from fogtrail.application import Application
 from fogtrail.modules.frames import pack
-from fogtrail.modules.protocol import Hello, Open, Reply, Request
+from fogtrail.modules.protocol import Hello, ModuleRequest, Open, Reply
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class Supervisor:
         self,
         launcher: Launcher,
         catalogue: Mapping[str, Application],
-        listener: Listener,
+        listener: RuntimeListener,
         hang_s: float = HANG_S,
     ) -> None:
         self.name = launcher.name
@@ -70,7 +70,7 @@ class Supervisor:
         self._lives.add(life)
         life.add_done_callback(self._lives.discard)
 
-    def send(self, key: ModuleKey, request: Request, *, more: bool = False) -> None:
+    def send(self, key: ModuleKey, request: ModuleRequest, *, more: bool = False) -> None:
         if module := self._modules.get(key):
             module.send(request, more=more)
             if more and module not in self._unflushed:
@@ -128,38 +128,38 @@ class Supervisor:
 
 
 class _Module:
-    def __init__(self, supervisor: Supervisor, key: ModuleKey, limits: Limits) -> None:
+    def __init__(self, supervisor: Supervisor, key: ModuleKey, limits: SandboxLimits) -> None:
         self.key = key
         self.sandbox: Sandbox | None = None
         self._supervisor = supervisor
         self._wanted = self._asked = self._in_force = limits
         self._wanted_at = 0.0
-        self._conversation = Conversation()
-        self.channel: Channel | None = None
+        self._protocol_guard = ProtocolGuard()
+        self.channel: FrameSocket | None = None
         self._reading: asyncio.Task[None] | None = None
         # A new instance waits here for its memory. Those already open have theirs, and carry on.
-        self._held: dict[int, list[Request]] = {}
+        self._held: dict[int, list[ModuleRequest]] = {}
         self._stopped = threading.Event()
         self._fault: SandboxError | None = None
         self._changed = asyncio.Event()
 
-    def want(self, limits: Limits) -> None:
+    def want(self, limits: SandboxLimits) -> None:
         if limits != self._wanted:
             self._wanted, self._wanted_at = limits, asyncio.get_running_loop().time()
             self._changed.set()
 
-    def send(self, request: Request, *, more: bool = False) -> None:
-        if self.channel is None or not self._conversation.greeted:
+    def send(self, request: ModuleRequest, *, more: bool = False) -> None:
+        if self.channel is None or not self._protocol_guard.greeted:
             return
         if request.instance in self._held or (isinstance(request, Open) and self._lacks_memory()):
             self._held.setdefault(request.instance, []).append(request)
-        elif self._conversation.admit(request):
+        elif self._protocol_guard.admit(request):
             self.channel.write(pack(request), more=more)
 
     def flush(self) -> None:
         if self.channel and not self._stopped.is_set():
             self.channel.flush()
-            if self._conversation.awaits_reply:
+            if self._protocol_guard.awaits_reply:
                 self._supervisor.working.add(self)
 
     def stop(self, fault: SandboxError | None) -> None:
@@ -180,7 +180,7 @@ class _Module:
         )
         if self._stopped.is_set():
             return "it was retired"
-        self.channel = Channel(sandbox.connection, self._receive, self.stop)
+        self.channel = FrameSocket(sandbox.connection, self._receive, self.stop)
         watch = asyncio.create_task(self._watch(self.channel))
         try:
             while not self._stopped.is_set():
@@ -196,21 +196,21 @@ class _Module:
 
     def _receive(self, body: memoryview) -> None:
         if len(body) < HUGE_FRAME_BYTES:
-            self._report(self._conversation.read(body))
+            self._report(self._protocol_guard.read(body))
         elif self.channel:
             self.channel.pause()
             self._reading = asyncio.create_task(self._receive_huge(body, self.channel))
 
-    async def _receive_huge(self, body: memoryview, channel: Channel) -> None:
+    async def _receive_huge(self, body: memoryview, channel: FrameSocket) -> None:
         try:
-            self._report(await self._conversation.read_in_steps(body))
+            self._report(await self._protocol_guard.read_in_steps(body))
         except SandboxError as error:
             self.stop(error)
         finally:
             channel.resume()
 
     def _report(self, reply: Reply) -> None:
-        if not self._conversation.awaits_reply:
+        if not self._protocol_guard.awaits_reply:
             self._supervisor.working.discard(self)
         if isinstance(reply, Hello):
             self._supervisor.listener.module_ready(self.key)
@@ -233,12 +233,12 @@ class _Module:
                 for request in requests:
                     self.send(request)
 
-    async def _watch(self, channel: Channel) -> None:
+    async def _watch(self, channel: FrameSocket) -> None:
         # Ticks are counted, not time, so that a node that was itself paused does not blame its modules.
         silent_s, heard = 0.0, channel.received_bytes
         while silent_s < self._supervisor.hang_s:
             await asyncio.sleep(_TICK_S)
-            silent = self._conversation.awaits_reply and channel.received_bytes == heard
+            silent = self._protocol_guard.awaits_reply and channel.received_bytes == heard
             silent_s, heard = (silent_s + _TICK_S if silent else 0.0), channel.received_bytes
             if self._wanted != self._asked:
                 self._changed.set()

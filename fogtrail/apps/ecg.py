@@ -14,7 +14,7 @@ from fogtrail.apps.qrs_detector import QrsDetector, median
 from fogtrail.apps.qrs_filter import QrsFilter
 from fogtrail.modules import State, Task
 
-Value = dict[str, Any] | None
+EcgValue = dict[str, Any] | None
 
 # The envelope of a QRS complex of about 0.02 mV. Below it lies the noise of a lead that has come off.
 _LEAST_HEIGHT_MV = 0.003
@@ -26,7 +26,7 @@ _TREND_WINDOWS = 60
 
 
 @loadable
-def band_pass(task: Task, state: State) -> Value:
+def band_pass(task: Task, state: State) -> EcgValue:
     reading = task.inputs["sensor"]
     qrs = QrsFilter(state.get("filter"))
     peaks = qrs.feed(reading["samples"], reading["hz"])
@@ -41,7 +41,7 @@ def band_pass(task: Task, state: State) -> Value:
 
 
 @loadable
-def features(task: Task, state: State) -> Value:
+def features(task: Task, state: State) -> EcgValue:
     """The beats just found. With none, it still speaks once a second, so that a pause is noticed."""
     filtered = task.inputs["filter"]
     now_s, last = filtered["t_s"], filtered.get("last", False)
@@ -60,7 +60,7 @@ def features(task: Task, state: State) -> Value:
 
 
 @loadable
-def rhythm(task: Task, state: State) -> Value:
+def rhythm(task: Task, state: State) -> EcgValue:
     """The heart rate over the last eight beats, and the alerts that hold now."""
     found = task.inputs["features"]
     if found is None:
@@ -86,7 +86,7 @@ def rhythm(task: Task, state: State) -> Value:
 
 
 @loadable
-def trends(task: Task, state: State) -> Value:
+def trends(task: Task, state: State) -> EcgValue:
     """After each `window_s`, and at the end: the rate, its variability, and its drift since before."""
     found = task.inputs["features"]
     if found is None:
@@ -112,7 +112,7 @@ def trends(task: Task, state: State) -> Value:
 
 
 @loadable
-def display(task: Task, state: State) -> Value:
+def display(task: Task, state: State) -> EcgValue:
     """New beats and a new trend appear once. The rate and the alerts stay until they change."""
     heard, trend = task.inputs["rhythm"], task.inputs["trends"]
     if heard is not None:

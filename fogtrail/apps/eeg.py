@@ -14,7 +14,7 @@ from typing import Any
 from fogtrail.apps.load import loadable
 from fogtrail.modules import State, Task
 
-Value = dict[str, Any] | None
+EegValue = dict[str, Any] | None
 
 # Each band holds these 1 Hz bins.
 BANDS_HZ = {
@@ -32,7 +32,7 @@ _RIVAL_REPORTS = 300
 
 
 @loadable
-def high_pass(task: Task, state: State) -> Value:
+def high_pass(task: Task, state: State) -> EegValue:
     """Takes away the electrodes' drift, and averages a fast signal down to between 128 and 256 Hz."""
     reading = task.inputs["sensor"]
     factor = max(1, int(reading["hz"] // _LEAST_RATE_HZ))
@@ -49,7 +49,7 @@ def high_pass(task: Task, state: State) -> Value:
 
 
 @loadable
-def concentration(task: Task, state: State) -> Value:
+def concentration(task: Task, state: State) -> EegValue:
     """Every 100 ms, the band powers of the last second, averaged over about two seconds."""
     filtered = task.inputs["filter"]
     reported, fresh = state.get("fresh", (0, b""))
@@ -71,7 +71,7 @@ def concentration(task: Task, state: State) -> Value:
 
 
 @loadable
-def connector(task: Task, state: State) -> Value:
+def connector(task: Task, state: State) -> EegValue:
     """The game. The rival pulls as hard as the player did over the last half minute; either end scores."""
     assessed = task.inputs["concentration"]
     if assessed is None or (pull := assessed["concentration"]) is None:
@@ -85,7 +85,7 @@ def connector(task: Task, state: State) -> Value:
 
 
 @loadable
-def display(task: Task, state: State) -> Value:
+def display(task: Task, state: State) -> EegValue:
     """The levels stay until they change. The band powers and the game appear when they are new."""
     assessed, game = task.inputs["concentration"], task.inputs["connector"]
     if assessed is None:

@@ -41,7 +41,7 @@ class Outlet:
         return max(0, self._limits.buffer_tasks - len(self.log.items))
 
     @property
-    def is_speaking(self) -> bool:
+    def is_sending(self) -> bool:
         return self._speaking
 
     def rewire(self, plan: Plan) -> None:

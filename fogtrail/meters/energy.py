@@ -30,7 +30,7 @@ _RAIL = re.compile(r"^\s*(\w+)_([AV]) \w+\(\d+\)=(\d{1,6}\.?\d*)[AV]\s*$", re.MU
 _LONGEST_POWER_S = 10.0
 _MOST_WATTS = 2000.0
 
-Clock = Callable[[], float]
+TimeSource = Callable[[], float]
 
 
 class EnergyMeter(Protocol):
@@ -40,7 +40,7 @@ class EnergyMeter(Protocol):
         """Since the last call, or since opening. None if the sensor did not cover that time."""
 
 
-def open_energy_meter(root: Path = ROOT, clock: Clock = time.monotonic) -> EnergyMeter | None:
+def open_energy_meter(root: Path = ROOT, clock: TimeSource = time.monotonic) -> EnergyMeter | None:
     """The sensor that sees most of the machine, unless `FOGTRAIL_ENERGY_SENSOR` names another."""
     choice = os.environ.get(CHOICE_VARIABLE, "").strip().lower()
     if choice == "none":
@@ -56,7 +56,7 @@ def open_energy_meter(root: Path = ROOT, clock: Clock = time.monotonic) -> Energ
     return None
 
 
-def _meters(root: Path, clock: Clock) -> Iterator[EnergyMeter]:
+def _meters(root: Path, clock: TimeSource) -> Iterator[EnergyMeter]:
     for name, chip in hwmon_chips(root):
         if _SUPPLY_MONITOR.fullmatch(name) and _hwmon_watts(chip) is not None:
             yield _PowerMeter(f"hwmon:{name}", partial(_hwmon_watts, chip), clock)
@@ -72,7 +72,7 @@ def _meters(root: Path, clock: Clock) -> Iterator[EnergyMeter]:
         yield from _battery_meters(batteries, clock)
 
 
-def _battery_meters(batteries: Batteries, clock: Clock) -> Iterator[EnergyMeter]:
+def _battery_meters(batteries: Batteries, clock: TimeSource) -> Iterator[EnergyMeter]:
     if batteries.report_power():
         yield _PowerMeter("battery", batteries.watts, clock)
     elif batteries.report_charge():
@@ -82,7 +82,7 @@ def _battery_meters(batteries: Batteries, clock: Clock) -> Iterator[EnergyMeter]
 class _PowerMeter:
     """The mean of the power at both ends of an interval, times its length."""
 
-    def __init__(self, sensor: str, read_watts: Callable[[], float | None], clock: Clock) -> None:
+    def __init__(self, sensor: str, read_watts: Callable[[], float | None], clock: TimeSource) -> None:
         self.sensor, self._clock = sensor, clock
         self._polled = Polled(read_watts)
         self._at_s, self._watts = clock(), self._polled.get()
@@ -122,7 +122,7 @@ class _RaplMeter:
 
     sensor = "rapl"
 
-    def __init__(self, zones: list[Path], clock: Clock) -> None:
+    def __init__(self, zones: list[Path], clock: TimeSource) -> None:
         self._files, self._clock = [zone / "energy_uj" for zone in zones], clock
         self._ranges_uj = [number_in(zone / "max_energy_range_uj") or 0 for zone in zones]
         self._at_s, self._counts_uj = clock(), [number_in(file) for file in self._files]

@@ -16,7 +16,7 @@ import msgspec
 
 from fogtrail.modules.frames import HEADER_BYTES, SOCKET_VARIABLE, pack, pack_in_pieces, read_body
 from fogtrail.modules.importing import import_function
-from fogtrail.modules.protocol import VERSION, Hello, Request
+from fogtrail.modules.protocol import VERSION, Hello, ModuleRequest
 from fogtrail.modules.worker import Worker, describe
 
 
@@ -35,7 +35,7 @@ def main() -> None:
         writer.flush()
         # What is loaded by now lives for ever, and the collector would pause tasks to look through it.
         gc.freeze()
-        decode = msgspec.msgpack.Decoder(Request).decode
+        decode = msgspec.msgpack.Decoder(ModuleRequest).decode
         readable, buffered = select.poll(), 0
         readable.register(descriptor, select.POLLIN)
         while True:

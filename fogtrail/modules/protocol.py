@@ -59,7 +59,7 @@ class Run(Frame, tag="run"):
     tasks: list[tuple[int, dict[str, bytes]]]
 
 
-class Outcome(msgspec.Struct, array_like=True, gc=False):
+class TaskOutcome(msgspec.Struct, array_like=True, gc=False):
     """A task that fails has an `error`, and changes no state."""
 
     value: bytes
@@ -75,7 +75,7 @@ class Ran(Frame, tag="ran"):
     """
 
     instance: int
-    outcomes: list[Outcome]
+    outcomes: list[TaskOutcome]
     needs: str | None = None
 
 
@@ -83,5 +83,5 @@ class Close(Frame, tag="close"):
     instance: int
 
 
-Request = Open | Expect | Load | Run | Close
+ModuleRequest = Open | Expect | Load | Run | Close
 Reply = Hello | Loaded | Ran

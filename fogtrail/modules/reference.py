@@ -6,17 +6,17 @@ from typing import Any
 from fogtrail.application import ACTUATOR, SENSOR, Application
 from fogtrail.errors import InputError, RunError
 from fogtrail.modules.loading import load_function
-from fogtrail.modules.protocol import MOST_OUTPUT_BYTES, Loaded, Open, Outcome, Ran, Request, Run
+from fogtrail.modules.protocol import MOST_OUTPUT_BYTES, Loaded, ModuleRequest, Open, Ran, Run, TaskOutcome
 from fogtrail.modules.values import decode, encode, encode_result
 from fogtrail.modules.worker import Worker
 
-Handler = Callable[[Request], Loaded | Ran | None]
+RequestHandler = Callable[[ModuleRequest], Loaded | Ran | None]
 
 
 class Pipeline:
     """One user's instance of every module. `handlers` serve the modules that are not to be imported here."""
 
-    def __init__(self, app: Application, handlers: Mapping[str, Handler] | None = None) -> None:
+    def __init__(self, app: Application, handlers: Mapping[str, RequestHandler] | None = None) -> None:
         self._app = app
         self._handlers = dict(handlers or {})
         for name in app.order:
@@ -24,7 +24,7 @@ class Pipeline:
                 self._handlers[name] = Worker(load_function(app, name)).handle
             self._handlers[name](Open(0, encode(app.modules[name].params)))
 
-    def run(self, seq: int, reading: object) -> tuple[dict[str, bytes], dict[str, Outcome]]:
+    def run(self, seq: int, reading: object) -> tuple[dict[str, bytes], dict[str, TaskOutcome]]:
         """Each value that was produced, the actuator's result among them, and each module's outcome.
 
         A module that fails produces no value, and nothing that follows it runs.

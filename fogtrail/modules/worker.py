@@ -8,11 +8,11 @@ from fogtrail.modules.protocol import (
     Expect,
     Load,
     Loaded,
+    ModuleRequest,
     Open,
-    Outcome,
     Ran,
-    Request,
     Run,
+    TaskOutcome,
 )
 from fogtrail.modules.state import State, Store, changes, needed_key
 from fogtrail.modules.task import Task
@@ -36,7 +36,7 @@ class Worker:
         self._clock = clock
         self._instances: dict[int, tuple[bytes, Store]] = {}
 
-    def handle(self, request: Request) -> Loaded | Ran | None:
+    def handle(self, request: ModuleRequest) -> Loaded | Ran | None:
         if isinstance(request, Open):
             self._instances[request.instance] = request.params, Store()
             return None
@@ -55,7 +55,7 @@ class Worker:
         return None
 
     def _run(self, request: Run, params: bytes, store: Store) -> Ran:
-        outcomes: list[Outcome] = []
+        outcomes: list[TaskOutcome] = []
         micros = size = 0
         for seq, inputs in request.tasks:
             state = State(store)
@@ -73,7 +73,7 @@ class Worker:
 
     def _attempt(
         self, seq: int, inputs: dict[str, bytes], params: bytes, state: State
-    ) -> tuple[Outcome, int]:
+    ) -> tuple[TaskOutcome, int]:
         began = self._clock()
         try:
             # Sorted, because the order in which inputs arrive depends on where the modules are.
@@ -86,11 +86,14 @@ class Worker:
                 size += len(key) + len(encoded or b"") + 12
             if size > MOST_WRITTEN_BYTES:
                 raise ValueError("the task wrote over 1 GiB of state; spread the writes over several tasks")
-            outcome = Outcome(value, 0, writes)
+            outcome = TaskOutcome(value, 0, writes)
         except KeyboardInterrupt:
             raise
         except BaseException as error:
-            outcome, size = Outcome(_NOTHING, 0, [], describe(error) if needed_key(state) is None else ""), 0
+            outcome, size = (
+                TaskOutcome(_NOTHING, 0, [], describe(error) if needed_key(state) is None else ""),
+                0,
+            )
         outcome.micros = int((self._clock() - began) * 1e6)
         return outcome, size + len(outcome.value)
 

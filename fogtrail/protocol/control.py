@@ -8,7 +8,7 @@ from msgspec import Meta
 from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.state import StateBody
 from fogtrail.protocol.tasks import Ack, Data
-from fogtrail.routes import Place
+from fogtrail.routes import TreePosition
 from fogtrail.site import Mode
 
 Latitude = Annotated[float, Meta(ge=-90, le=90)]
@@ -39,7 +39,7 @@ class Presence(msgspec.Struct, frozen=True):
 # Between neighbours
 
 
-class Load(msgspec.Struct, frozen=True):
+class FreeCapacity(msgspec.Struct, frozen=True):
     """What a node has free."""
 
     slots: int
@@ -54,27 +54,27 @@ class Load(msgspec.Struct, frozen=True):
     taken: int = 0
 
 
-class Card(msgspec.Struct, frozen=True):
+class NodeInfo(msgspec.Struct, frozen=True):
     """What a node says of itself."""
 
-    place: Place
+    place: TreePosition
     incarnation: int
     lat: float
     lon: float
     range_m: float
     cloud: bool
-    load: Load
+    load: FreeCapacity
 
 
 class Advert(Control, frozen=True, tag="advert"):
     """The whole of what a neighbour needs to know, sent on every change until it is acknowledged."""
 
     serial: int
-    card: Card
-    ancestors: tuple[Place, ...] = ()
+    card: NodeInfo
+    ancestors: tuple[TreePosition, ...] = ()
     beneath: tuple[str, ...] = ()
     # Only under a central policy: the cards of all the nodes beneath.
-    cards_beneath: tuple[Card, ...] = ()
+    cards_beneath: tuple[NodeInfo, ...] = ()
 
 
 class Noted(Control, frozen=True, tag="noted"):
@@ -182,7 +182,7 @@ class Question(Control, frozen=True, tag="question"):
     placement: dict[str, str]
     modules: tuple[str, ...]
     # What the asker knows of the nodes in `placement`, and of their ancestors.
-    places: tuple[Place, ...]
+    places: tuple[TreePosition, ...]
     avoid: tuple[str, ...] = ()
     # The controller's own coverage, and the user's way through it.
     beacon: Beacon | None = None
@@ -198,7 +198,7 @@ class Answer(Control, frozen=True, tag="answer"):
     device: str
     number: int
     chosen: dict[str, tuple[str, int]] = {}
-    places: tuple[Place, ...] = ()
+    places: tuple[TreePosition, ...] = ()
     controller: str | None = None
 
 
@@ -230,7 +230,7 @@ class Status(Control, frozen=True, tag="status"):
     session: int
     revision: int
     copies: tuple[CopyStatus, ...] = ()
-    lineage: tuple[Place, ...] = ()
+    lineage: tuple[TreePosition, ...] = ()
     draining: bool = False
 
 

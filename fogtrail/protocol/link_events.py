@@ -5,40 +5,40 @@ import msgspec
 from fogtrail.protocol.control import Packet
 
 
-class Signal(msgspec.Struct, frozen=True, gc=False):
+class EventOrEffect(msgspec.Struct, frozen=True, gc=False):
     pass
 
 
-class Send(Signal, frozen=True):
+class Send(EventOrEffect, frozen=True):
     """`hop` is the address of the neighbour to hand it to."""
 
     hop: str
     packet: Packet
 
 
-class Received(Signal, frozen=True):
+class Received(EventOrEffect, frozen=True):
     """`sender` is the address in the topic, which the broker vouches for."""
 
     sender: str
     packet: Packet
 
 
-class Watch(Signal, frozen=True):
+class Watch(EventOrEffect, frozen=True):
     """Asks for `Reachable` or `Unreachable` now, and again on every change."""
 
     node: str
 
 
-class Unwatch(Signal, frozen=True):
+class Unwatch(EventOrEffect, frozen=True):
     node: str
 
 
-class Reachable(Signal, frozen=True):
+class Reachable(EventOrEffect, frozen=True):
     node: str
     incarnation: int
 
 
-class Unreachable(Signal, frozen=True):
+class Unreachable(EventOrEffect, frozen=True):
     node: str
     # It said goodbye, rather than failing.
     left: bool = False

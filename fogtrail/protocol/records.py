@@ -86,7 +86,7 @@ class Handover(Record, tag="Handover"):
     duration_ms: float
 
 
-class Placement(Record, tag="Placement"):
+class PlacementChange(Record, tag="Placement"):
     """An instance began to be served from `node`, or ended (`node` is None)."""
 
     device: str
@@ -161,5 +161,13 @@ class Event(Record, tag="Event"):
 
 
 AnyRecord = (
-    TaskDone | TasksLost | DeviceStatus | Position | Handover | Placement | Migration | NodeStatus | Event
+    TaskDone
+    | TasksLost
+    | DeviceStatus
+    | Position
+    | Handover
+    | PlacementChange
+    | Migration
+    | NodeStatus
+    | Event
 )

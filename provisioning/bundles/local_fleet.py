@@ -9,16 +9,16 @@ from broker.fleet.access import Ports
 from broker.fleet.bundle import Bundle
 from broker.fleet.mosquitto import FleetBroker
 from fogtrail.site import Site
-from provisioning.bundles.provision import Options, provision
+from provisioning.bundles.provision import ProvisionOptions, provision
 from provisioning.fleet.enrolment import enrol
 from provisioning.fleet.folder import Fleet
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 
 
 class LocalFleet:
     def __init__(self, fleet: Fleet, credentials: dict[str, Path]) -> None:
         self.fleet, self._credentials = fleet, credentials
-        self.hub = Hub.open(fleet.folder)
+        self.hub = FleetHub.open(fleet.folder)
 
     @classmethod
     def create(cls, site: Site, private_folder: Path, ports: Mapping[str, Ports]) -> "LocalFleet":
@@ -27,7 +27,7 @@ class LocalFleet:
         nodes = tuple(replace(node, gpsd=None) for node in site.nodes)
         site = replace(site, nodes=nodes, hub=replace(site.hub, host="127.0.0.1"))
         fleet = provision(
-            site, private_folder / "fleet", Options(installable=False, addresses=addresses)
+            site, private_folder / "fleet", ProvisionOptions(installable=False, addresses=addresses)
         ).fleet
         return cls(fleet, {walker.id: enrol(fleet, walker.id).file for walker in site.walkers})
 

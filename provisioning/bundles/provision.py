@@ -35,7 +35,7 @@ Addresses = Mapping[str, tuple[str, Ports]]
 
 
 @dataclass(frozen=True)
-class Options:
+class ProvisionOptions:
     # Fetch the dependencies' arm64 wheels. Later runs keep them.
     offline: bool = False
     # Issue every certificate again, not only those that are about to run out.
@@ -52,19 +52,19 @@ class Options:
 
 
 @dataclass
-class Outcome:
+class ProvisionOutcome:
     fleet: Fleet
     # For each node and HUB: the top-level parts of its bundle that changed, or None for a new bundle.
     changes: dict[str, list[str] | None] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
-def provision(site: Site, folder: Path, options: Options) -> Outcome:
+def provision(site: Site, folder: Path, options: ProvisionOptions) -> ProvisionOutcome:
     addresses = options.addresses or hosts.node_addresses(site)
     _check(site, options, [hosts.hub_host(site, None), *(host for host, _ in addresses.values())])
     fleet = _open_or_found(site, folder)
     bundles = {node.id: fleet.folder / "nodes" / node.id for node in site.nodes} | {HUB: fleet.hub_bundle}
-    outcome = Outcome(fleet)
+    outcome = ProvisionOutcome(fleet)
     with fleet.changing():
         before = {name: _digests(path) for name, path in bundles.items()}
         _Provisioning(site, addresses, options, outcome).run()
@@ -77,7 +77,9 @@ def provision(site: Site, folder: Path, options: Options) -> Outcome:
 
 
 class _Provisioning:
-    def __init__(self, site: Site, addresses: Addresses, options: Options, outcome: Outcome) -> None:
+    def __init__(
+        self, site: Site, addresses: Addresses, options: ProvisionOptions, outcome: ProvisionOutcome
+    ) -> None:
         self._site, self._addresses, self._options = site, addresses, options
         self._fleet, self._register, self._notes = outcome.fleet, outcome.fleet.register, outcome.notes
         # First whatever may fail on the user's input or network, so that a failure changes nothing.
@@ -188,7 +190,7 @@ class _Provisioning:
         return {f"wheels/{path.name}": path.read_bytes() for path in sorted(kept.glob("*.whl"))}
 
 
-def _check(site: Site, options: Options, names: list[str]) -> None:
+def _check(site: Site, options: ProvisionOptions, names: list[str]) -> None:
     for name in options.rekey:
         if name != HUB and name not in site.node:
             raise InputError(

@@ -16,7 +16,7 @@ from provisioning.cards.disks import Disk, erasable_disk, refuse_attached_file
 _BLKRRPART = 0x125F
 
 
-class Target:
+class ImageTarget:
     def __init__(self, path: Path, image: Path) -> None:
         self.path = path
         self.disk = self._examine()

@@ -14,7 +14,7 @@ from typing import BinaryIO, TypeVar
 from fogtrail.errors import RunError
 from provisioning.cards.image import CHUNK, SECTOR, Image
 from provisioning.cards.partition import FatFile, Partition
-from provisioning.cards.target import Target
+from provisioning.cards.target import ImageTarget
 
 T = TypeVar("T")
 # Without it the page cache would take the whole image, and the progress would be that of memory.
@@ -22,7 +22,7 @@ _SYNC_EVERY_BYTES = 64 << 20
 _ANOTHER_CARD = "The card or its reader is faulty, or the card is smaller than it claims. Try another."
 
 
-def write_image(image: Image, target: Target, change: Callable[[Partition], T]) -> T:
+def write_image(image: Image, target: ImageTarget, change: Callable[[Partition], T]) -> T:
     """The boot partition is changed in a scratch file first: a refusal erases nothing, and the check covers it."""
     layout = image.layout
     with tempfile.TemporaryDirectory(prefix="fogtrail-flash-") as scratch:
@@ -42,7 +42,7 @@ def write_image(image: Image, target: Target, change: Callable[[Partition], T]) 
     return outcome
 
 
-def _write_and_check(file: BinaryIO, image: Image, rest: Iterable[bytes], target: Target) -> None:
+def _write_and_check(file: BinaryIO, image: Image, rest: Iterable[bytes], target: ImageTarget) -> None:
     # The partition table comes last, so that a card that was cut short or failed does not look whole.
     file.write(bytes(SECTOR))
     written, synced_at = hashlib.sha256(), 0

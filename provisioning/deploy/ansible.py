@@ -40,7 +40,7 @@ class Login:
 
 
 @dataclass(frozen=True)
-class Answer:
+class InstallerReply:
     """`word` is the installer's (staged, unchanged, running, back), or else "failed" or "unreachable"."""
 
     word: str
@@ -60,7 +60,7 @@ class Ansible:
         keys.keep(self._inventory, yaml.safe_dump(self._hosts(keys, machines), sort_keys=False).encode())
         keys.keep(self.log_file, b"")
 
-    def run(self, machine: Machine, step: Step, options: Sequence[str] = ()) -> Answer:
+    def run(self, machine: Machine, step: Step, options: Sequence[str] = ()) -> InstallerReply:
         # Short, because the path of SSH's socket is limited to about 100 bytes.
         with (
             tempfile.TemporaryDirectory(prefix="fogtrail-", dir="/tmp") as folder,
@@ -105,9 +105,9 @@ class Ansible:
         return {"all": {"hosts": hosts, "vars": shared}}
 
 
-def read_answer(result: dict[str, Any]) -> Answer:
+def read_answer(result: dict[str, Any]) -> InstallerReply:
     if result.get("unreachable"):
-        return Answer("unreachable", said=str(result.get("msg", "")).strip())
+        return InstallerReply("unreachable", said=str(result.get("msg", "")).strip())
     said = str(result.get("stderr") or result.get("module_stderr") or result.get("msg") or "").strip()
     word, _, release = str(result.get("stdout", "")).strip().rpartition("\n")[2].partition(" ")
     # 3 is a switch that went back by itself.
@@ -118,8 +118,8 @@ def read_answer(result: dict[str, Any]) -> Answer:
         (0, "back"),
         (3, "back"),
     ):
-        return Answer(word, release, said)
-    return Answer("failed", said=said)
+        return InstallerReply(word, release, said)
+    return InstallerReply("failed", said=said)
 
 
 def _inventory_name(machine: Machine, machines: Sequence[Machine]) -> str:

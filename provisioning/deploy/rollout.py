@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fogtrail.errors import InputError, RunError
-from provisioning.deploy.ansible import Ansible, Answer
+from provisioning.deploy.ansible import Ansible, InstallerReply
 from provisioning.fleet import operations
 from provisioning.fleet.folder import Fleet
 from provisioning.install.machines import HUB, Machine, find_machine
@@ -29,7 +29,7 @@ _LOGIN_FIXES = (
 
 
 @dataclass(frozen=True)
-class Options:
+class RolloutOptions:
     # None keeps what the machine has, which at first is Docker.
     runtime: str | None = None
     drain_s: float = 60.0
@@ -39,7 +39,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RolloutOutcome:
     machine: Machine
     state: Literal["installed", "unchanged", "unreachable"]
     release: str = ""
@@ -62,10 +62,10 @@ def choose_machines(fleet: Fleet, keys: SshKeys, names: Sequence[str]) -> list[M
 
 
 class Rollout:
-    def __init__(self, fleet: Fleet, ansible: Ansible, options: Options) -> None:
+    def __init__(self, fleet: Fleet, ansible: Ansible, options: RolloutOptions) -> None:
         self._fleet, self._ansible, self._options = fleet, ansible, options
 
-    def run(self, machines: Sequence[Machine]) -> Iterator[Outcome]:
+    def run(self, machines: Sequence[Machine]) -> Iterator[RolloutOutcome]:
         """Passes over a machine that cannot be reached. Any other failure ends it, with a RunError."""
         for index, machine in enumerate(machines):
             try:
@@ -75,17 +75,17 @@ class Rollout:
                     log.warning("left as they were: %s", ", ".join(other.name for other in rest))
                 raise
 
-    def _deploy(self, machine: Machine) -> Outcome:
+    def _deploy(self, machine: Machine) -> RolloutOutcome:
         log.info("%s: getting the release ready on %s", machine.name, machine.host)
         staged = self._ansible.run(machine, "stage", self._stage_options())
         if staged.word == "unreachable":
             anyway = "Check its power, and that this machine is on its network."
             fix = next((fix for sign, fix in _LOGIN_FIXES if sign in staged.said), anyway)
             log.warning("%s: cannot be reached (%s). %s", machine.name, staged.said.rpartition("\n")[2], fix)
-            return Outcome(machine, "unreachable")
+            return RolloutOutcome(machine, "unreachable")
         if staged.word == "unchanged":
             self._take_users(machine)
-            return Outcome(machine, "unchanged", staged.release)
+            return RolloutOutcome(machine, "unchanged", staged.release)
         if staged.word != "staged":
             fix = "Add --ask-sudo-password." if "sudo" in staged.said and "password" in staged.said else ""
             raise self._failure(
@@ -98,7 +98,7 @@ class Rollout:
             # It may never have been restarted, and would then turn users away for good.
             self._take_users(machine)
             raise
-        return Outcome(machine, "installed", staged.release)
+        return RolloutOutcome(machine, "installed", staged.release)
 
     def _stage_options(self) -> list[str]:
         options = ["--not-before", str(int(time.time())), *(["--replace"] if self._options.replace else [])]
@@ -135,7 +135,7 @@ class Rollout:
             )
         raise self._failure(machine, answer, f"{cause}, and it could not go back")
 
-    def _failure(self, machine: Machine, answer: Answer, cause: str, fix: str = "") -> RunError:
+    def _failure(self, machine: Machine, answer: InstallerReply, cause: str, fix: str = "") -> RunError:
         for line in answer.said.splitlines()[-_SHOWN_LINES:]:
             log.warning("  %s", line)
         fix = fix or f"Mend the cause, and run this again. The whole log is {self._ansible.log_file}."

@@ -70,7 +70,7 @@ def _of_walker(credential: Credential, asked: Asked) -> Iterator[Finding]:
     else:
         yield from findings
         yield Finding("certificates", "skip", "no node let us in")
-    yield from _of_any(asked, state=default_state_folder(site.name, credential.papers.device))
+    yield from _of_any(asked, state=default_state_folder(site.name, credential.manifest.device))
 
 
 def _of_bundle(bundle: Bundle, asked: Asked, *, installed: bool) -> Iterator[Finding]:

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from broker import loop
 from broker.fleet.access import FleetTopics, Member
 from broker.fleet.directory import FleetDirectory
-from broker.fleet.probe import Visit
+from broker.fleet.probe import BrokerProbe
 from device_client.positions.gpsd_source import GpsdSource, gpsd_address
 from edge_node.runtimes.selection import docker_problem
 from provisioning.doctor.finding import Finding
@@ -34,10 +34,10 @@ def check_brokers(site_name: str, directory: FleetDirectory, members: Sequence[M
 
     async def call_on(member: Member) -> Finding:
         name = member.node.id
-        with Visit(FleetTopics(site_name), partial(directory.endpoint, name), []) as visit:
-            if await visit.arrive(PATIENCE_S):
+        with BrokerProbe(FleetTopics(site_name), partial(directory.endpoint, name), []) as probe:
+            if await probe.arrive(PATIENCE_S):
                 return Finding("broker", "ok", f"{name} at {member.host} lets us in, over TLS")
-            problem = visit.connection.problem
+            problem = probe.connection.problem
         if "not authorized" in problem.lower() or "password" in problem.lower():
             fix = "It is revoked, or new to that node: ask the operator to run `fogtrail status`."
             return Finding("broker", "fail", f"{name} at {member.host} refuses this credential", fix)

@@ -112,8 +112,10 @@ def _hand_over(fleet: Fleet, name: str, port: int) -> Enrolment:
     app, secret = register.devices[name].app, authority.device_secret(name, register.devices[name].salt)
     roster = authority.sign(Roster(register.serial, tuple(fleet.members.values())))
     root = (fleet.folder / "authority.crt").read_text()
-    papers = credential.Papers(credential.FORMAT, site.name, name, secret, root, authority.signer, roster)
-    store(_file(fleet, name), credential.pack(papers, site_for(site, _walker(site, name, app))), 0o600)
+    manifest = credential.CredentialManifest(
+        credential.FORMAT, site.name, name, secret, root, authority.signer, roster
+    )
+    store(_file(fleet, name), credential.pack(manifest, site_for(site, _walker(site, name, app))), 0o600)
     host = f"[{fleet.hub_host}]" if ":" in fleet.hub_host else fleet.hub_host
     fragment = urlencode({"v": LINK_VERSION, "site": site.name, "device": name, "secret": secret, "app": app})
     return Enrolment(name, app, _file(fleet, name), f"https://{host}:{port}/phone#{fragment}")

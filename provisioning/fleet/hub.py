@@ -20,7 +20,7 @@ from broker.fleet.access import (
     verified,
 )
 from broker.fleet.bundle import ACCESS, MANIFEST, Bundle
-from broker.fleet.probe import Visit
+from broker.fleet.probe import BrokerProbe
 from broker.loop import until
 from broker.mqtt.connection import Endpoint
 from fogtrail.errors import InputError
@@ -35,11 +35,11 @@ _LOOK_EVERY_S, _LOOKS_A_TURN, _PATIENCE_S = 0.25, 8, 4.0
 
 
 def is_fleet(path: Path) -> bool:
-    """Whether `Hub.open` is the way to open it, as against a site file."""
+    """Whether `FleetHub.open` is the way to open it, as against a site file."""
     return (path / REGISTER).is_file() or (path / MANIFEST).is_file()
 
 
-class Hub:
+class FleetHub:
     def __init__(self, bundle: Bundle, fleet: Fleet | None) -> None:
         self.bundle, self.fleet = bundle, fleet
         self.site, self.host = bundle.site, bundle.manifest.hub_host
@@ -48,7 +48,7 @@ class Hub:
         self.directory = bundle.directory()
 
     @classmethod
-    def open(cls, path: Path) -> "Hub":
+    def open(cls, path: Path) -> "FleetHub":
         """`path` is a fleet folder, or the hub's bundle on a machine of its own."""
         fleet = None if (path / MANIFEST).is_file() else Fleet.open(path)
         bundle = Bundle.open(fleet.hub_bundle if fleet else path)
@@ -105,9 +105,9 @@ class Hub:
             raise InputError(self.bundle.folder, "a hub's bundle cannot enrol devices", fix)
         return enrol(Fleet.open(self.fleet.folder), name, app, port=port or HUB_PORT)
 
-    def visit(self, member: Member, *more: str) -> Visit:
+    def probe(self, member: Member, *more: str) -> BrokerProbe:
         wanted = [self.names.presence(member.node.id), self.names.standing, *more]
-        return Visit(self.names, partial(self.directory.endpoint_of, member), wanted)
+        return BrokerProbe(self.names, partial(self.directory.endpoint_of, member), wanted)
 
     async def follow(
         self, on_node: Callable[[str], None], on_gone: Callable[[str], None] = lambda _: None
@@ -132,19 +132,19 @@ class Hub:
         finally:
             spreading.cancel()
 
-    async def deliver(self, visit: Visit, timeout_s: float) -> None:
+    async def deliver(self, probe: BrokerProbe, timeout_s: float) -> None:
         """Offers our list to a node that is behind, and waits for it to confirm."""
 
         def is_behind() -> bool:
-            return visit.standing is None or visit.standing.serial < self.access.serial
+            return probe.standing is None or probe.standing.serial < self.access.serial
 
-        await until(lambda: visit.standing, min(1.0, timeout_s))
+        await until(lambda: probe.standing, min(1.0, timeout_s))
         if is_behind():
-            visit.offer(self.signed_list)
+            probe.offer(self.signed_list)
             await until(lambda: not is_behind(), timeout_s)
 
-    def has_confirmed(self, visit: Visit) -> bool:
-        return visit.standing is not None and visit.standing.digest == digest(self.access)
+    def has_confirmed(self, probe: BrokerProbe) -> bool:
+        return probe.standing is not None and probe.standing.digest == digest(self.access)
 
     async def _spread(self) -> None:
         """Calls on every node when the list has changed, and otherwise on one after another."""
@@ -162,13 +162,13 @@ class Hub:
                 await asyncio.sleep(_LOOK_EVERY_S)
 
     async def _call_on(self, member: Member) -> None:
-        with self.visit(member, self.names.held, self.names.positions) as visit:
-            if await visit.arrive(_PATIENCE_S):
-                await until(lambda: self.names.positions in visit.heard, 1.0)
-                await self.deliver(visit, _PATIENCE_S)
-                self.directory.hear_positions(visit.heard.get(self.names.positions, b"{}"))
+        with self.probe(member, self.names.held, self.names.positions) as probe:
+            if await probe.arrive(_PATIENCE_S):
+                await until(lambda: self.names.positions in probe.heard, 1.0)
+                await self.deliver(probe, _PATIENCE_S)
+                self.directory.hear_positions(probe.heard.get(self.names.positions, b"{}"))
                 # In a fleet folder, only the commands write lists.
-                if self._consider(visit.heard.get(self.names.held, b"")) and self.fleet is None:
+                if self._consider(probe.heard.get(self.names.held, b"")) and self.fleet is None:
                     with contextlib.suppress(OSError):
                         store(self.bundle.folder / ACCESS, self.signed_list, 0o600)
 

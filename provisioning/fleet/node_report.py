@@ -7,9 +7,9 @@ from typing import Literal
 import msgspec
 
 from broker.fleet.access import Member
-from broker.fleet.probe import Visit
+from broker.fleet.probe import BrokerProbe
 from fogtrail.geo import distance_m
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 
 WARN_WITHIN_S = 30 * 86400
 _ASTRAY_M = 50
@@ -47,7 +47,7 @@ _CAUSES = (
 )
 
 
-class Finding(msgspec.Struct, frozen=True):
+class NodeFinding(msgspec.Struct, frozen=True):
     cause: str
     fix: str
 
@@ -67,7 +67,7 @@ class NodeReport(msgspec.Struct, kw_only=True):
     # Of the access list that its broker enforces, and whether that list is ours.
     serial: int | None = None
     confirmed: bool = False
-    findings: list[Finding] = []
+    findings: list[NodeFinding] = []
 
 
 def unreachable(member: Member, problem: str) -> NodeReport:
@@ -76,18 +76,20 @@ def unreachable(member: Member, problem: str) -> NodeReport:
     if problem != "not connected yet":
         cause = f"{cause} ({problem})"
     address = member.address(member.ports[0])
-    return NodeReport(id=member.node.id, address=address, state="unreachable", findings=[Finding(cause, fix)])
+    return NodeReport(
+        id=member.node.id, address=address, state="unreachable", findings=[NodeFinding(cause, fix)]
+    )
 
 
-def report(hub: Hub, member: Member, visit: Visit, *, is_beating: bool) -> NodeReport:
-    presence, standing = visit.presence(member.node.id), visit.standing
+def report(hub: FleetHub, member: Member, probe: BrokerProbe, *, is_beating: bool) -> NodeReport:
+    presence, standing = probe.presence(member.node.id), probe.standing
     found = NodeReport(id=member.node.id, address=member.address(member.ports[0]), state="lost")
     if presence and is_beating and presence.state in ("up", "draining"):
         found.state, found.version, found.policy = presence.state, presence.version, presence.policy
         found.users, found.copies = presence.devices, presence.copies
     elif presence and presence.state == "left":
         found.state = "left"
-        found.findings.append(Finding("its daemon was stopped", "Start it, or restart the machine."))
+        found.findings.append(NodeFinding("its daemon was stopped", "Start it, or restart the machine."))
     else:
         cause = (
             "has not started, or has not heard of this hub's key"
@@ -96,15 +98,15 @@ def report(hub: Hub, member: Member, visit: Visit, *, is_beating: bool) -> NodeR
             if presence.state == "lost"
             else "hangs"
         )
-        found.findings.append(Finding(f"its broker answers, but its daemon {cause}", _SEE_LOG))
+        found.findings.append(NodeFinding(f"its broker answers, but its daemon {cause}", _SEE_LOG))
     if standing:
         found.expires, found.serial = date(standing.expires), standing.serial
-        found.confirmed = hub.has_confirmed(visit)
-        found.findings += _credentials(hub, visit)
+        found.confirmed = hub.has_confirmed(probe)
+        found.findings += _credentials(hub, probe)
     astray_m = distance_m(member.node, hub.nodes[member.node.id])
     if astray_m > _ASTRAY_M:
         cause = f"its gpsd puts it {astray_m:.0f} m from its place in the site file"
-        found.findings.append(Finding(cause, "It works from there; correct the file so that maps agree."))
+        found.findings.append(NodeFinding(cause, "It works from there; correct the file so that maps agree."))
     return found
 
 
@@ -112,20 +114,22 @@ def date(unix_s: float) -> str:
     return datetime.fromtimestamp(max(0, min(unix_s, 2**37)), UTC).date().isoformat()
 
 
-def _credentials(hub: Hub, visit: Visit) -> list[Finding]:
-    standing, ours, findings = visit.standing, hub.access.serial, []
+def _credentials(hub: FleetHub, probe: BrokerProbe) -> list[NodeFinding]:
+    standing, ours, findings = probe.standing, hub.access.serial, []
     assert standing is not None
     if standing.problem:
-        findings.append(Finding(standing.problem, _SEE_LOG))
+        findings.append(NodeFinding(standing.problem, _SEE_LOG))
     elif standing.serial < ours:
         cause = f"it enforces access list {standing.serial}, not {ours}"
-        findings.append(Finding(cause, "It takes the new one from any neighbour, or from `fogtrail status`."))
-    elif not hub.has_confirmed(visit):
+        findings.append(
+            NodeFinding(cause, "It takes the new one from any neighbour, or from `fogtrail status`.")
+        )
+    elif not hub.has_confirmed(probe):
         cause = f"it enforces an access list {standing.serial} that this folder did not make"
         fix = "Use the newest copy of the fleet folder; if that is lost, provision with "
         findings.append(
-            Finding(cause, f"{fix}--serial {standing.serial + 1} and revoke again what it revoked.")
+            NodeFinding(cause, f"{fix}--serial {standing.serial + 1} and revoke again what it revoked.")
         )
     if standing.expires < time.time() + WARN_WITHIN_S:
-        findings.append(Finding(f"a certificate of its runs out on {date(standing.expires)}", _RENEW))
+        findings.append(NodeFinding(f"a certificate of its runs out on {date(standing.expires)}", _RENEW))
     return findings

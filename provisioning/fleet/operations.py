@@ -9,13 +9,13 @@ import msgspec
 
 from broker import loop
 from broker.fleet.access import Member
-from broker.fleet.probe import Visit
+from broker.fleet.probe import BrokerProbe
 from broker.loop import until
 from fogtrail.files.stored import as_json
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import OPERATOR, Drain, Packet
 from provisioning.fleet.folder import Fleet
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 from provisioning.fleet.node_report import NodeReport, report, unreachable
 
 log = logging.getLogger(__name__)
@@ -25,10 +25,14 @@ _AT_ONCE = 32
 
 
 def survey(
-    fleet: Fleet | Hub, timeout_s: float = PATIENCE_S, *, send: bool = True, revoked: Sequence[Member] = ()
+    fleet: Fleet | FleetHub,
+    timeout_s: float = PATIENCE_S,
+    *,
+    send: bool = True,
+    revoked: Sequence[Member] = (),
 ) -> list[NodeReport]:
     """With `send`, a node that is behind gets the access list first. The `revoked` are told to close."""
-    hub = fleet if isinstance(fleet, Hub) else Hub.open(fleet.folder)
+    hub = fleet if isinstance(fleet, FleetHub) else FleetHub.open(fleet.folder)
 
     async def ask_all() -> list[NodeReport]:
         turns = asyncio.Semaphore(_AT_ONCE)
@@ -48,28 +52,28 @@ def survey(
 def drain(fleet: Fleet, node_id: str, timeout_s: float = 60.0, on: bool = True) -> bool:
     """Says whether the node came to be empty; or, with `on` false, whether it takes users again."""
     fleet.bundle(node_id)
-    hub = Hub.open(fleet.folder)
+    hub = FleetHub.open(fleet.folder)
     order = msgspec.json.encode(Packet(OPERATOR, node_id, Drain(on)))
 
     async def insist() -> bool:
-        with hub.visit(fleet.members[node_id]) as visit:
+        with hub.probe(fleet.members[node_id]) as probe:
 
             def is_done() -> bool:
-                now = visit.presence(node_id)
+                now = probe.presence(node_id)
                 if now is None or now.state != ("draining" if on else "up"):
                     return False
                 return not on or not (now.copies or now.devices)
 
             deadline = time.monotonic() + timeout_s
-            if not await visit.arrive(min(timeout_s, PATIENCE_S)):
+            if not await probe.arrive(min(timeout_s, PATIENCE_S)):
                 return False
             while time.monotonic() < deadline:
-                visit.connection.publish(
+                probe.connection.publish(
                     hub.names.mail(topics.node(node_id), "control", topics.HUB), order, 1
                 )
                 if await until(is_done, min(1.0, timeout_s)):
                     return True
-                if (now := visit.presence(node_id)) is None or now.state in ("left", "lost"):
+                if (now := probe.presence(node_id)) is None or now.state in ("left", "lost"):
                     return False
             return False
 
@@ -79,14 +83,14 @@ def drain(fleet: Fleet, node_id: str, timeout_s: float = 60.0, on: bool = True) 
 def wait_until_up(fleet: Fleet, node_id: str, timeout_s: float, version: str | None = None) -> bool:
     """Whether a daemon, of `version` if that is given, is seen beating."""
     fleet.bundle(node_id)
-    hub = Hub.open(fleet.folder)
+    hub = FleetHub.open(fleet.folder)
 
     async def watch() -> bool:
         beats: dict[int, set[int]] = {}
-        with hub.visit(fleet.members[node_id]) as visit:
+        with hub.probe(fleet.members[node_id]) as probe:
 
             def is_beating() -> bool:
-                now = visit.presence(node_id)
+                now = probe.presence(node_id)
                 if now is None or now.state != "up" or version not in (None, now.version):
                     return False
                 # One beat may be a retained one, from a daemon that has hung since.
@@ -98,36 +102,36 @@ def wait_until_up(fleet: Fleet, node_id: str, timeout_s: float, version: str | N
     return loop.run(watch())
 
 
-async def _ask(hub: Hub, member: Member, timeout_s: float, *, send: bool) -> NodeReport:
-    with hub.visit(member, hub.names.positions) as visit:
-        if not await visit.arrive(timeout_s):
-            return unreachable(member, visit.connection.problem)
-        is_beating = await _is_beating(hub, visit, member.node.id)
-        if send and not visit.heard:
+async def _ask(hub: FleetHub, member: Member, timeout_s: float, *, send: bool) -> NodeReport:
+    with hub.probe(member, hub.names.positions) as probe:
+        if not await probe.arrive(timeout_s):
+            return unreachable(member, probe.connection.problem)
+        is_beating = await _is_beating(hub, probe, member.node.id)
+        if send and not probe.heard:
             # A node that has not heard of our key shows us nothing until it has the list.
-            await hub.deliver(visit, timeout_s)
-            is_beating = bool(visit.heard) and await _is_beating(hub, visit, member.node.id)
+            await hub.deliver(probe, timeout_s)
+            is_beating = bool(probe.heard) and await _is_beating(hub, probe, member.node.id)
         elif send and is_beating:
-            await hub.deliver(visit, timeout_s)
-        hub.directory.hear_positions(visit.heard.get(hub.names.positions, b"{}"))
-        return report(hub, member, visit, is_beating=is_beating)
+            await hub.deliver(probe, timeout_s)
+        hub.directory.hear_positions(probe.heard.get(hub.names.positions, b"{}"))
+        return report(hub, member, probe, is_beating=is_beating)
 
 
-async def _is_beating(hub: Hub, visit: Visit, node_id: str) -> bool:
+async def _is_beating(hub: FleetHub, probe: BrokerProbe, node_id: str) -> bool:
     silence_s = hub.site.timing.silence_s
-    await until(lambda: visit.presence(node_id), silence_s)
-    first = visit.presence(node_id)
+    await until(lambda: probe.presence(node_id), silence_s)
+    first = probe.presence(node_id)
     if first is None or first.state in ("left", "lost"):
         return False
-    return await until(lambda: visit.presence(node_id) != first, 2 * silence_s)
+    return await until(lambda: probe.presence(node_id) != first, 2 * silence_s)
 
 
-async def _dismiss(hub: Hub, member: Member, timeout_s: float) -> None:
+async def _dismiss(hub: FleetHub, member: Member, timeout_s: float) -> None:
     """A courtesy to the users of an honest node. One in other hands is shut out by the rest all the same."""
     assert hub.fleet is not None
     farewell = hub.fleet.access_list(only_for=member)
-    with hub.visit(member) as visit:
-        if await visit.arrive(timeout_s):
-            visit.offer(as_json(hub.fleet.authority.sign(farewell)))
-            if await until(lambda: visit.standing and visit.standing.serial >= farewell.serial, timeout_s):
+    with hub.probe(member) as probe:
+        if await probe.arrive(timeout_s):
+            probe.offer(as_json(hub.fleet.authority.sign(farewell)))
+            if await until(lambda: probe.standing and probe.standing.serial >= farewell.serial, timeout_s):
                 log.info("%s has sent its users away", member.node.id)

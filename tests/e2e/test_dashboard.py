@@ -16,7 +16,7 @@ from tests.device_client.web.chromium import chromium
 from tests.needs import until
 from tests.trials.live.dashboard.conftest import kept_to_loopback  # noqa: F401
 from tests.trials.live.dashboard.fleet import Fleet
-from tests.trials.live.dashboard.rig import PHONE, Room, ask, fits, started, visit
+from tests.trials.live.dashboard.rig import PHONE, Room, ask, fits, probe, started
 from trials import open_trial
 from trials.live.dashboard.address import Address
 from trials.live.phone.trust import fingerprint
@@ -43,7 +43,7 @@ def test_the_demo_prints_a_dashboard_that_works_and_ends_with_its_report(browser
     arguments = ["demo", "--out", out, "--seconds", 200, "--runtime", "process"]
     with log.open("w") as errors, started(*arguments, stdout=subprocess.PIPE, stderr=errors) as demo:
         url = until(lambda: re.search(r"dashboard: (\S+)\n", log.read_text()))[1]
-        with visit(browser, url) as page:
+        with probe(browser, url) as page:
             expect(page.locator("#total-latency")).to_contain_text(re.compile(r"\d"), timeout=120_000)
             expect(page.locator("#movers .walker")).to_have_count(3)
             page.get_by_label("Note").fill(NOTE)
@@ -71,7 +71,7 @@ def test_the_demo_prints_a_dashboard_that_works_and_ends_with_its_report(browser
         last_line = demo.communicate(timeout=120)[0].splitlines()[-1]
     assert last_line.split()[-1] == (out / "report.html").as_uri()
     assert shown == f"{json.loads((out / 'summary.json').read_text())['tasks']['completed']:,}"
-    with visit(browser, last_line.split()[-1], PHONE) as report:
+    with probe(browser, last_line.split()[-1], PHONE) as report:
         assert NOTE in report.text_content("body") and fits(report)
 
 
@@ -93,7 +93,7 @@ def test_an_operator_runs_two_trials_under_two_policies_from_the_page(browser, t
 
     with Fleet(tmp_path) as fleet:
         nodes, recorder, _ = fleet.start_nodes(), fleet.start_recorder(), fleet.start_walker()
-        with visit(browser, fleet.url) as page:
+        with probe(browser, fleet.url) as page:
             expect(page.locator("#nodes .badge")).to_have_text(["up", "up"])
             expect(page.locator("#walkers td.modules")).to_have_text("echo on gate")
             record("first", "maas", "cold")

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from edge_node.flood_guard import BARRED_S, Floods
+from edge_node.flood_guard import BARRED_S, FloodGuard
 from fogtrail.site import Site
 
 
@@ -31,7 +31,7 @@ class Clock:
 def test_who_is_shut_out_and_let_in_again(monkeypatch, per_s, size, is_behind, others_every, is_barred):
     clock, changes = Clock(), []
     monkeypatch.setattr(asyncio, "get_running_loop", lambda: clock)
-    floods = Floods(
+    floods = FloodGuard(
         Site(name="s", nodes=()), lambda: is_behind, lambda: changes.append(sorted(floods.barred))
     )
     for count in range(5 * per_s):

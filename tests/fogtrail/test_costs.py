@@ -5,12 +5,18 @@ from pytest import approx
 
 from fogtrail.application import Application, Flow, Module
 from fogtrail.costs import CostModel
-from fogtrail.routes import DEVICE, Place, Topology
+from fogtrail.routes import DEVICE, Topology, TreePosition
 from fogtrail.site import Links, Model
 
 # 1,000 bytes take 1 ms up from the device, 0.5 ms down to it, and 0.1 ms between nodes.
 LINKS = Links(device_up_mbps=8, device_down_mbps=16, node_mbps=80)
-TOPOLOGY = Topology([Place("a", 1, 1000, "p", ("b",)), Place("b", 1, 2000, "p", ("a",)), Place("p", 2, 4000)])
+TOPOLOGY = Topology(
+    [
+        TreePosition("a", 1, 1000, "p", ("b",)),
+        TreePosition("b", 1, 2000, "p", ("a",)),
+        TreePosition("p", 2, 4000),
+    ]
+)
 DIAMOND = Application(
     name="diamond",
     modules={name: Module(ram_mb=10) for name in ("split", "left", "right", "join")},

@@ -1,21 +1,21 @@
 import pytest
 
 from fogtrail.geo import Point, moved
-from fogtrail.routes import Place, Topology
+from fogtrail.routes import Topology, TreePosition
 from fogtrail.site import Node
 
 #            r
 #      p1 ~~ p2    p3        ~ joins cluster members
 #    a ~ b    c ~~~ d
 PLACES = [
-    Place("r", 3, 1),
-    Place("p1", 2, 1, "r", ("p2",)),
-    Place("p2", 2, 1, "r", ("p1",)),
-    Place("p3", 2, 1, "r"),
-    Place("a", 1, 1, "p1", ("b",)),
-    Place("b", 1, 1, "p1", ("a",)),
-    Place("c", 1, 1, "p2", ("d",)),
-    Place("d", 1, 1, "p3", ("c",)),
+    TreePosition("r", 3, 1),
+    TreePosition("p1", 2, 1, "r", ("p2",)),
+    TreePosition("p2", 2, 1, "r", ("p1",)),
+    TreePosition("p3", 2, 1, "r"),
+    TreePosition("a", 1, 1, "p1", ("b",)),
+    TreePosition("b", 1, 1, "p1", ("a",)),
+    TreePosition("c", 1, 1, "p2", ("d",)),
+    TreePosition("d", 1, 1, "p3", ("c",)),
 ]
 
 
@@ -44,7 +44,9 @@ def test_the_two_ends_and_their_ancestors_are_enough():
 
 
 def test_without_a_common_ancestor_the_last_hop_is_direct():
-    assert Topology([Place("a", 1, 1, "p"), Place("p", 2, 1), Place("z", 1, 1)]).path("a", "z") == [
+    assert Topology([TreePosition("a", 1, 1, "p"), TreePosition("p", 2, 1), TreePosition("z", 1, 1)]).path(
+        "a", "z"
+    ) == [
         "a",
         "p",
         "z",

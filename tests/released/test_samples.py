@@ -37,7 +37,10 @@ def codec(name):
         "presence": (wire.decode_presence, msgspec.json.encode),
         "delivery": (batch_format.decode_delivery, pack),
         "receipt": (batch_format.decode_receipt, pack),
-        "frame": (functools.partial(msgspec.msgpack.decode, type=protocol.Request | protocol.Reply), pack),
+        "frame": (
+            functools.partial(msgspec.msgpack.decode, type=protocol.ModuleRequest | protocol.Reply),
+            pack,
+        ),
     }.get(lane) or (functools.partial(wire.decode, lane), lambda packets: next(wire.encode(lane, packets)))
 
 

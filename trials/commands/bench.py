@@ -17,7 +17,7 @@ from edge_node.runtimes.selection import docker_problem
 from fogtrail.errors import InputError
 from fogtrail.files.toml import suggestion
 from trials.commands.site_options import seconds as positive
-from trials.live.local.overload import WITHHELD_SHARE, Host, host_warning
+from trials.live.local.overload import WITHHELD_SHARE, MachineLoad, host_warning
 from trials.studies.bench import endurance, fidelity, footprint, migration, speed
 from trials.studies.bench.bench import Bench
 from trials.studies.bench.figure import Figure
@@ -101,7 +101,7 @@ async def _measure(bench: Bench, args: argparse.Namespace) -> int:
     has_missed = False
     for name in args.names:
         log.info("measuring %s", name)
-        host = Host()
+        host = MachineLoad()
         async for figure in _BENCHMARKS[name](bench, args):
             print(msgspec.json.encode(figure).decode() if args.json else figure, flush=True)
             has_missed |= figure.is_missed

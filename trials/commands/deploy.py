@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fogtrail.errors import InputError, RunError
 from provisioning.deploy.ansible import Ansible, Login
-from provisioning.deploy.rollout import Options, Rollout, choose_machines
+from provisioning.deploy.rollout import Rollout, RolloutOptions, choose_machines
 from provisioning.fleet.folder import Fleet
 from provisioning.install.ssh import SshKeys
 
@@ -18,7 +18,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("nodes", nargs="*", metavar="NODE", help="nodes' ids, or `hub`; default: every node")
     parser.add_argument("--runtime", choices=("docker", "process"), help="default: as before, or else docker")
     parser.add_argument(
-        "--drain-s", type=float, default=Options.drain_s, metavar="N", help="how long users get to move away"
+        "--drain-s",
+        type=float,
+        default=RolloutOptions.drain_s,
+        metavar="N",
+        help="how long users get to move away",
     )
     parser.add_argument("--replace", action="store_true", help="install over another node of the fleet")
     parser.add_argument("--dry-run", action="store_true", help="write the inventory, and list the machines")
@@ -40,9 +44,9 @@ def run(args: argparse.Namespace) -> int:
         print("\n".join(f"{machine.id}\t{machine.host}" for machine in machines))
         return 0
     missed = []
-    for outcome in Rollout(fleet, ansible, Options(args.runtime, args.drain_s, replace=args.replace)).run(
-        machines
-    ):
+    for outcome in Rollout(
+        fleet, ansible, RolloutOptions(args.runtime, args.drain_s, replace=args.replace)
+    ).run(machines):
         print(f"{outcome.machine.id}\t{outcome.state}\t{outcome.release}", flush=True)
         if outcome.state == "unreachable":
             missed.append(outcome.machine.id)

@@ -11,9 +11,9 @@ from broker import loop
 from broker.fleet.credential import Credential, is_credential
 from broker.link import orders
 from broker.mqtt.directory import Directory
-from device_client.client import Client, Options
+from device_client.client import Client, ClientOptions
 from device_client.console import Console
-from device_client.roster_updates import Lookout
+from device_client.roster_updates import RosterUpdater
 from fogtrail.errors import InputError
 from fogtrail.files.state_folder import default_state_folder
 from fogtrail.files.toml import is_id
@@ -74,26 +74,26 @@ def open_client(args: argparse.Namespace, log: TextIO) -> tuple[Client, Console]
     if not (credential or args.insecure):
         Directory(site, args.broker).refuse_open_brokers()
     folder = args.state or default_state_folder(site.name, walker.id)
-    lookout = Lookout(credential, site, folder) if credential else None
-    directory = lookout.directory if lookout else Directory(site, args.broker)
+    roster_updater = RosterUpdater(credential, site, folder) if credential else None
+    directory = roster_updater.directory if roster_updater else Directory(site, args.broker)
     if not any(directory.url(node.id) for node in directory.nodes.values() if node.level == 1):
         directory.endpoint(next(node.id for node in site.nodes if node.level == 1))
-    options = Options(folder, args.seconds, args.emulate, args.supervised, args.patience_s)
+    options = ClientOptions(folder, args.seconds, args.emulate, args.supervised, args.patience_s)
     console = Console(log, prints_results=not (args.supervised or sys.stdout.isatty()))
     client = Client(site, walker, directory, options, console.show)
-    if lookout:
-        lookout.serve(client)
+    if roster_updater:
+        roster_updater.serve(client)
     console.obstacle = lambda: client.obstacle
     return client, console
 
 
 def _enrolled_site(credential: Credential, args: argparse.Namespace) -> Site:
-    device = credential.papers.device
+    device = credential.manifest.device
     if args.id not in (None, device):
         raise InputError(args.site, f"is the credential of `{device}`, not of `{args.id}`", "Leave out --id.")
     if args.broker:
         raise InputError("--broker", "a credential is good only at the fleet's own nodes", "Leave it out.")
-    return credential.unpack_site(args.state or default_state_folder(credential.papers.site, device))
+    return credential.unpack_site(args.state or default_state_folder(credential.manifest.site, device))
 
 
 def _walker(site: Site, args: argparse.Namespace) -> Walker:

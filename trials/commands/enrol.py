@@ -7,7 +7,7 @@ from pathlib import Path
 
 from provisioning.fleet.enrolment import enrol
 from provisioning.fleet.folder import Fleet
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 from trials.commands.status import add_sending_arguments, send_access_list
 from trials.live.phone.trust import fingerprint, guide_url
 
@@ -39,12 +39,12 @@ def run(args: argparse.Namespace) -> int:
     log.info("Enrolled %s, for %s. Hand over one of these, privately:", enrolment.device, enrolment.app)
     log.info("  a laptop takes the file, and runs: fogtrail device %s", enrolment.file.name)
     log.info("  a phone scans %s, while `fogtrail record` runs on %s", picture, fleet.hub_host)
-    _say_how_to_trust(Hub.open(args.fleet))
+    _say_how_to_trust(FleetHub.open(args.fleet))
     # Enrolling before the nodes are on is usual, so it is no failure.
     send_access_list(fleet, args)
     return 0
 
 
-def _say_how_to_trust(hub: Hub) -> None:
+def _say_how_to_trust(hub: FleetHub) -> None:
     log.info("A phone that is new to the site opens %s first, and checks", guide_url(hub))
     log.info("  SHA-256 %s", fingerprint(hub.authority_der))

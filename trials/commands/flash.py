@@ -12,7 +12,7 @@ from provisioning.cards.boot import Choices, prepare
 from provisioning.cards.image import open_image
 from provisioning.cards.partition import FatFile, Folder
 from provisioning.cards.public_keys import read_public_keys
-from provisioning.cards.target import Target
+from provisioning.cards.target import ImageTarget
 from provisioning.cards.wifi import Wifi, country_code
 from provisioning.cards.writing import write_image
 from provisioning.fleet.folder import Fleet
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
         prepared = prepare(Folder(args.boot_dir), machine, keys, choices)
     else:
         FatFile.require_mtools()
-        target = Target(args.to, args.image)
+        target = ImageTarget(args.to, args.image)
         with open_image(args.image) as image:
             target.require_room(image.size_bytes)
             if target.loss and not args.yes:
@@ -105,7 +105,7 @@ def _password(args: argparse.Namespace) -> str:
     return getpass.getpass(f"The password of {args.wifi}: ")
 
 
-def _ask_to_erase(target: Target) -> None:
+def _ask_to_erase(target: ImageTarget) -> None:
     if not _is_on_terminal():
         raise InputError(target.path, f"this would erase {target.loss}", "If you mean that, add --yes.")
     print(f"This erases {target.loss}. Type yes to go on: ", end="", file=sys.stderr, flush=True)

@@ -12,7 +12,7 @@ from broker.fleet.mosquitto import FleetBroker
 from broker.link import orders
 from broker.link.layer import Link
 from broker.mqtt.directory import Directory
-from edge_node.daemon import Daemon, Options
+from edge_node.daemon import Daemon, DaemonOptions
 from edge_node.membership import Membership
 from edge_node.watchdog import Watchdog
 from fogtrail.errors import InputError
@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
         print(FleetBroker(bundle, state).prepare())
         return 0
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s", force=True)
-    options = Options(state, args.runtime, args.emulate, args.drain_s)
+    options = DaemonOptions(state, args.runtime, args.emulate, args.drain_s)
     loop.run(_serve(site, node_id, bundle, options, args))
     return 0
 
@@ -84,7 +84,7 @@ def _chosen_node(site: Site, args: argparse.Namespace) -> str:
 
 
 async def _serve(
-    site: Site, node_id: str, bundle: Bundle | None, options: Options, args: argparse.Namespace
+    site: Site, node_id: str, bundle: Bundle | None, options: DaemonOptions, args: argparse.Namespace
 ) -> None:
     watchdog = Watchdog()
     membership = Membership(bundle, options.folder) if bundle else None

@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from provisioning.bundles.provision import HUB, Options, provision
+    from provisioning.bundles.provision import HUB, ProvisionOptions, provision
     from provisioning.credentials.public_certificate import PublicCertificate
     from trials.planning.validation import check_site
 
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
             'the site offers no application, so no device can be enrolled. Add, say, apps = ["steps"]'
         )
     outcome = provision(
-        site, args.out, Options(args.offline, args.renew, tuple(args.rekey), public, args.serial)
+        site, args.out, ProvisionOptions(args.offline, args.renew, tuple(args.rekey), public, args.serial)
     )
     fleet, width = outcome.fleet, max(map(len, outcome.changes))
     for name, parts in outcome.changes.items():

@@ -6,7 +6,7 @@ from pathlib import Path
 from broker import loop
 from broker.mqtt.directory import Directory
 from fogtrail.site_file import load_site
-from provisioning.fleet.hub import Hub, is_fleet
+from provisioning.fleet.hub import FleetHub, is_fleet
 from trials.live.dashboard.address import add_dashboard_argument
 from trials.live.field import Field
 from trials.live.recording.influx import add_influx_arguments, influx_from
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    hub = Hub.open(args.site) if is_fleet(args.site) else None
+    hub = FleetHub.open(args.site) if is_fleet(args.site) else None
     site = hub.site if hub else load_site(args.site)
     directory = hub.directory if hub else Directory(site, args.broker)
     for node in () if hub else site.node:

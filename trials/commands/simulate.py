@@ -17,7 +17,7 @@ from trials.commands.site_options import add_override_arguments, overridden
 from trials.live.progress import summary_lines
 from trials.results.store.schema import TABLES_FILE
 from trials.results.store.writer import refuse_to_overwrite
-from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.output import simulate_into
 from trials.simulation.simulator.simulation import Simulation
 
@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _what_to_simulate(
     args: argparse.Namespace, scratch: Path
-) -> tuple[Site, float, Measured, dict[str, Any]]:
+) -> tuple[Site, float, Measurements, dict[str, Any]]:
     if (args.site / TABLES_FILE).is_file():
         from trials.simulation.simulator.replay import open_replay
 
@@ -83,7 +83,7 @@ def _what_to_simulate(
         raise InputError("--seconds", "is missing", "Say how long to simulate, as in --seconds 400.")
     if not site.walkers:
         raise InputError(site.path, "has no walkers, so nothing would happen", "Add a [[walkers]] table.")
-    return site, args.seconds, Measured(), {}
+    return site, args.seconds, Measurements(), {}
 
 
 def _tell(simulation: Simulation, summary: dict[str, Any]) -> None:

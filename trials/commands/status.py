@@ -10,7 +10,7 @@ from pathlib import Path
 from broker.fleet.access import Member
 from fogtrail.files.stored import as_json
 from provisioning.fleet.folder import Fleet
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 from provisioning.fleet.node_report import WARN_WITHIN_S, NodeReport, date
 from provisioning.fleet.operations import PATIENCE_S, survey
 
@@ -33,7 +33,7 @@ def add_sending_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    hub = Hub.open(args.fleet)
+    hub = FleetHub.open(args.fleet)
     log.info("asking %d nodes, for up to %g s", len(hub.nodes), args.timeout_s)
     reports = survey(hub, args.timeout_s, send=not args.no_send)
     devices = hub.fleet.register.devices if hub.fleet else {}

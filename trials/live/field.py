@@ -13,7 +13,7 @@ from edge_node.watchdog import Watchdog
 from fogtrail.errors import InputError
 from fogtrail.files.toml import is_id
 from fogtrail.site import Site
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 from trials.live.dashboard.address import Address
 from trials.live.dashboard.live import Controls, serve_dashboard
 from trials.live.phone.server import serve_phones
@@ -40,7 +40,7 @@ class Field:
         self._recorder.listen(comment)
 
     async def serve(
-        self, hub: Hub | None, trial: str | None, address: Address | None, phone_port: int
+        self, hub: FleetHub | None, trial: str | None, address: Address | None, phone_port: int
     ) -> int:
         """Returns the exit status. Without `trial`, an open trial stays open for the next recorder."""
         recorder, stopping = self._recorder, asyncio.Event()
@@ -100,7 +100,7 @@ class Field:
         else:
             log.info("start a trial on the dashboard; until then, records go to %s", self._root / _BETWEEN)
 
-    async def _serve_fleet(self, hub: Hub, port: int, stack: contextlib.AsyncExitStack) -> None:
+    async def _serve_fleet(self, hub: FleetHub, port: int, stack: contextlib.AsyncExitStack) -> None:
         stack.push_async_callback((await serve_phones(hub, port=port)).cleanup)
         for node in hub.nodes:
             self._recorder.brokers.add(node)

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from fogtrail.protocol.records import Event, Handover, Migration, Placement, Record
+from fogtrail.protocol.records import Event, Handover, Migration, PlacementChange, Record
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ def comment(record: Record, _folder: Path | None) -> None:
             f"{record.device}/{record.module} moved: {record.source} -> {record.destination} "
             f"({record.mode}, {record.bytes / 1000:,.1f} kB, stopped {record.downtime_ms:.0f} ms)"
         )
-    elif isinstance(record, Placement) and record.reason == "restored":
+    elif isinstance(record, PlacementChange) and record.reason == "restored":
         text = f"{record.device}/{record.module} restored on {record.node}"
     elif isinstance(record, Event) and record.kind in ("fault", "fault-ended"):
         text = f"fault: {record.text}"

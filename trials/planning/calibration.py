@@ -19,7 +19,7 @@ from fogtrail.apps.load import burn
 from fogtrail.errors import InputError, RunError
 from fogtrail.modules.loading import load_function
 from fogtrail.modules.protocol import Entry
-from fogtrail.modules.reference import Handler, Pipeline
+from fogtrail.modules.reference import Pipeline, RequestHandler
 from fogtrail.modules.worker import Worker
 
 ROUNDS = 40
@@ -28,7 +28,7 @@ ROUND_S = 0.2 if sys.platform == "win32" else 0.02
 
 
 @dataclass(frozen=True)
-class Speed:
+class MachineSpeed:
     mips: float
     slowest: float
     fastest: float
@@ -40,9 +40,9 @@ class Speed:
         return text + busy if self.fastest > 1.5 * self.slowest else text
 
 
-def measure_speed() -> Speed:
+def measure_speed() -> MachineSpeed:
     rates = [_round_mips() for _ in range(ROUNDS)]
-    return Speed(statistics.median(rates), min(rates), max(rates))
+    return MachineSpeed(statistics.median(rates), min(rates), max(rates))
 
 
 def _round_mips() -> float:
@@ -83,7 +83,10 @@ class Costs:
 
 
 def measure_costs(
-    app: Application, readings: Iterable[object], images: Mapping[str, Handler], most_s: float = math.inf
+    app: Application,
+    readings: Iterable[object],
+    images: Mapping[str, RequestHandler],
+    most_s: float = math.inf,
 ) -> Costs:
     workers = {
         name: Worker(load_function(app, name), time.process_time).handle
@@ -112,7 +115,7 @@ def measure_costs(
     return costs
 
 
-def calibrated_file(app: Application, costs: Costs, speed: Speed) -> str:
+def calibrated_file(app: Application, costs: Costs, speed: MachineSpeed) -> str:
     """The whole application file, with the measured figures in place of the written ones."""
     head = {"name": app.name, **({"deadline_ms": app.deadline_ms} if app.deadline_ms else {})}
     sensor = {key: value for key, value in msgspec.structs.asdict(app.sensor).items() if value}

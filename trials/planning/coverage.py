@@ -22,7 +22,7 @@ class Stay(NamedTuple):
     node: Node | None
 
 
-class Coverage:
+class WalkCoverage:
     def __init__(self, nodes: Iterable[Node]) -> None:
         self._nodes = sorted((node for node in nodes if node.level == 1), key=lambda node: node.lat)
         self._lats = [node.lat for node in self._nodes]
@@ -34,36 +34,36 @@ class Coverage:
 
         It then takes the node that will cover it longest, which gives the fewest handovers possible.
         """
-        waiting = sorted(self._visits(waypoints), key=lambda visit: -visit.start_s)
+        waiting = sorted(self._probes(waypoints), key=lambda probe: -probe.start_s)
         (now_s, *start), end_s = waypoints[0], waypoints[-1][0]
         stays: list[Stay] = []
         while now_s < end_s - _SLACK_S:
             here = []
             while waiting and waiting[-1].start_s <= now_s + _SLACK_S:
                 here.append(waiting.pop())
-            here = [visit for visit in here if visit.end_s > now_s + _SLACK_S]
+            here = [probe for probe in here if probe.end_s > now_s + _SLACK_S]
             if not here:
                 stays.append(Stay(now_s, waiting[-1].start_s if waiting else end_s, None))
             elif stays:
-                stays.append(max(here, key=lambda visit: visit.end_s)._replace(start_s=now_s))
+                stays.append(max(here, key=lambda probe: probe.end_s)._replace(start_s=now_s))
             else:
                 stays.append(
-                    min(here, key=lambda visit: distance_m(Point(*start), visit.node or Point(*start)))
+                    min(here, key=lambda probe: distance_m(Point(*start), probe.node or Point(*start)))
                 )
                 waiting += here
             now_s = stays[-1].end_s
         return stays
 
-    def _visits(self, waypoints: Sequence[Waypoint]) -> list[Stay]:
-        visits: dict[str, list[Stay]] = {}
+    def _probes(self, waypoints: Sequence[Waypoint]) -> list[Stay]:
+        probes: dict[str, list[Stay]] = {}
         for (start_s, *start), (end_s, *end) in pairwise(waypoints):
             for node, enter, leave in self._crossings(Point(*start), Point(*end)) if end_s > start_s else ():
-                visit = Stay(start_s + enter * (end_s - start_s), start_s + leave * (end_s - start_s), node)
-                earlier = visits.setdefault(node.id, [])
-                if earlier and visit.start_s <= earlier[-1].end_s + _SLACK_S:
-                    visit = visit._replace(start_s=earlier.pop().start_s)
-                earlier.append(visit)
-        return [visit for own in visits.values() for visit in own]
+                probe = Stay(start_s + enter * (end_s - start_s), start_s + leave * (end_s - start_s), node)
+                earlier = probes.setdefault(node.id, [])
+                if earlier and probe.start_s <= earlier[-1].end_s + _SLACK_S:
+                    probe = probe._replace(start_s=earlier.pop().start_s)
+                earlier.append(probe)
+        return [probe for own in probes.values() for probe in own]
 
     def _crossings(self, start: Point, end: Point) -> Iterator[tuple[Node, float, float]]:
         """Each disc that a straight leg passes through, with the shares of the leg at which it does."""

@@ -23,7 +23,7 @@ _MARKERS = ("o", "s", "^", "D")
 _MOST_LABELS = 45
 _MOST_ROUTES = 200
 
-Line = tuple[tuple[float, float], tuple[float, float]]
+Segment = tuple[tuple[float, float], tuple[float, float]]
 
 
 def draw_site(axis: Axes, site: Site, topology: Topology | None = None) -> Point:
@@ -58,7 +58,7 @@ def draw_site(axis: Axes, site: Site, topology: Topology | None = None) -> Point
     return origin
 
 
-def _lines(axis: Axes, lines: list[Line], label: str, zorder: int = 2, **style: object) -> None:
+def _lines(axis: Axes, lines: list[Segment], label: str, zorder: int = 2, **style: object) -> None:
     if lines:
         axis.add_collection(LineCollection(lines, label=label, zorder=zorder, **style))
 
@@ -84,8 +84,8 @@ def _draw_nodes(axis: Axes, nodes: list[Node], at: dict[str, tuple[float, float]
 
 
 def draw_forecast(axis: Axes, origin: Point, plan: Forecast) -> None:
-    walked: list[Line] = []
-    gaps: list[Line] = []
+    walked: list[Segment] = []
+    gaps: list[Segment] = []
     routes = plan.routes[:_MOST_ROUTES]
     for route in routes:
         for start_s, end_s, node in route.stays:

@@ -12,7 +12,7 @@ from device_client.positions.walks import Walk, Waypoint
 from fogtrail.application import Application
 from fogtrail.routes import Topology
 from fogtrail.site import Node, Site, Walker
-from trials.planning.coverage import Coverage, Stay
+from trials.planning.coverage import Stay, WalkCoverage
 
 # How far ahead to look where no track sets an end: the length of the paper's longest experiment.
 USUAL_SECONDS = 400.0
@@ -29,7 +29,7 @@ class Room(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Route:
+class WalkerRoute:
     walker: Walker
     walk: Walk
     waypoints: list[Waypoint]
@@ -59,7 +59,7 @@ class Crowding(NamedTuple):
 class Forecast:
     seconds: float
     topology: Topology
-    routes: list[Route]
+    routes: list[WalkerRoute]
     crowded: list[Crowding]
     # What no placement can mend.
     shortages: list[str]
@@ -70,13 +70,13 @@ def forecast(site: Site, seconds: float | None = None) -> Forecast:
     walks = [(walker, open_walk(site, walker)) for walker in site.walkers if not is_live(walker)]
     if seconds is None:
         seconds = max((walk.duration_s for walker, walk in walks if walker.track), default=0) or USUAL_SECONDS
-    coverage = Coverage(site.nodes)
+    coverage = WalkCoverage(site.nodes)
     routes = []
     for walker, walk in walks:
         waypoints = walk.waypoints(seconds)
         if waypoints[-1][0] < seconds:
             waypoints.append((seconds, *waypoints[-1][1:]))
-        routes.append(Route(walker, walk, waypoints, coverage.stays(waypoints)))
+        routes.append(WalkerRoute(walker, walk, waypoints, coverage.stays(waypoints)))
     topology = Topology.settled(site.nodes, site.clusters)
     return Forecast(seconds, topology, routes, _crowded(site, routes), _shortages(site))
 
@@ -97,7 +97,7 @@ def _pinned(app: Application, *pins: int | None) -> list[str]:
     return [name for name, module in app.modules.items() if module.pin in pins]
 
 
-def _crowded(site: Site, routes: list[Route]) -> list[Crowding]:
+def _crowded(site: Site, routes: list[WalkerRoute]) -> list[Crowding]:
     needs = {reference: _demand(app, _pinned(app, None, 1)) for reference, app in site.applications.items()}
     changes: dict[str, list[tuple[float, int, str]]] = {}
     for route in routes:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from device_client.positions.selection import is_live
 from fogtrail.site import Site
 from trials.planning.coverage import Stay, length_m
-from trials.planning.forecast import Forecast, Route
+from trials.planning.forecast import Forecast, WalkerRoute
 
 # More rows than this would push the warnings off the screen.
 MOST_ROWS = 40
@@ -67,14 +67,14 @@ def _aligned(rows: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def _route_line(route: Route, everything: bool) -> str:
+def _route_line(route: WalkerRoute, everything: bool) -> str:
     first = next((stay.node.id for stay in route.stays if stay.node), None)
     chain = [first or "never in range", *(f"{new.id} at {at_s:.0f} s" for at_s, _, new in route.handovers)]
     facts = f"{length_m(route.waypoints):.0f} m, {_count(len(route.handovers), 'handover')}"
     return f"  {route.walker.id} ({facts}): {_some(chain, everything, ' -> ')}"
 
 
-def _gap_line(route: Route, gap: Stay) -> str:
+def _gap_line(route: WalkerRoute, gap: Stay) -> str:
     middle = route.walk.read((gap.start_s + gap.end_s) / 2)
     when = f"from {gap.start_s:.1f} to {gap.end_s:.1f} s"
     return (

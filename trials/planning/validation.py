@@ -9,7 +9,7 @@ from fogtrail.errors import InputError
 from fogtrail.geo import Point, distance_m
 from fogtrail.modules.loading import check_importable
 from fogtrail.site import Site, Walker
-from trials.planning.coverage import Coverage
+from trials.planning.coverage import WalkCoverage
 
 # A walk that passes nearer than this may be meant to be out of range. One further off is a slip.
 _ELSEWHERE_M = 5_000
@@ -71,7 +71,7 @@ def _check_track(site: Site, walker: Walker) -> list[str]:
     walk = open_walk(site, walker)
     waypoints = walk.waypoints(walk.duration_s)
     waypoints.append((waypoints[-1][0] + 1, *waypoints[-1][1:]))
-    if any(stay.node for stay in Coverage(site.nodes).stays(waypoints)):
+    if any(stay.node for stay in WalkCoverage(site.nodes).stays(waypoints)):
         return list(walk.notes)
     points = [Point(lat, lon) for _, lat, lon in waypoints[:: 1 + len(waypoints) // _MOST_SAMPLES]]
     away_m = _nearest_m(site, points)

@@ -4,7 +4,7 @@
 // A check that runs this late means that we were the ones who stalled.
 const OWN_STALL_S = 0.25;
 
-export class Watching {
+export class FailureDetector {
   #clock;
   #silenceS;
   #tell;

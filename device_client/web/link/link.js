@@ -3,7 +3,7 @@
 import { MalformedError } from "../wire/bytes.js";
 import * as lanes from "../wire/lanes.js";
 import { Connection } from "./connection.js";
-import { Watching } from "./failure_detector.js";
+import { FailureDetector } from "./failure_detector.js";
 
 // A node that is no longer watched keeps its connection for this long, in case the walker turns back.
 const IDLE_S = 10;
@@ -14,7 +14,7 @@ export class Link {
   #clock;
   #tell;
   #onTelemetry;
-  #watching;
+  #failureDetector;
   #root;
   #me;
   // By node: {url, connection, heardAt, idleTimer}.
@@ -29,7 +29,7 @@ export class Link {
     this.#root = site.settings.topic_root;
     this.#me = `device/${site.enrolment.device}`;
     const tellVerdict = (node, incarnation) => tell([{ type: "liveness", node, incarnation }]);
-    this.#watching = new Watching(clock, site.settings.timing.silence_s, tellVerdict, (node) => this.#suspect(node));
+    this.#failureDetector = new FailureDetector(clock, site.settings.timing.silence_s, tellVerdict, (node) => this.#suspect(node));
   }
 
   /** Whether no broker lets us in, and one has said that the credential is why. */
@@ -39,23 +39,23 @@ export class Link {
   }
 
   get hasNodeUp() {
-    return this.#watching.up.length > 0;
+    return this.#failureDetector.up.length > 0;
   }
 
   watch(node) {
-    this.#watching.add(node);
+    this.#failureDetector.add(node);
     const port = this.#port(node);
-    if (!port || port.connection.problem) queueMicrotask(() => this.#watching.down(node));
+    if (!port || port.connection.problem) queueMicrotask(() => this.#failureDetector.down(node));
     if (!port) return;
     clearTimeout(port.idleTimer);
     this.#subscribe(port, `presence/${node}`, (_, payload) => {
       port.heardAt = this.#clock.now();
-      this.#watching.presence(node, lanes.decodePresence(payload));
+      this.#failureDetector.presence(node, lanes.decodePresence(payload));
     });
   }
 
   unwatch(node) {
-    this.#watching.remove(node);
+    this.#failureDetector.remove(node);
     const port = this.#ports.get(node);
     if (!port) return;
     port.connection.unsubscribe(`${this.#root}/presence/${node}`);
@@ -77,11 +77,11 @@ export class Link {
 
   /** The recorder listens on every broker, so any node will do when the controller will not. */
   sendTelemetry(controller, payload) {
-    return [controller, ...this.#watching.up].some((node) => this.#publish(node, "hub/hub/telemetry", payload, 0));
+    return [controller, ...this.#failureDetector.up].some((node) => this.#publish(node, "hub/hub/telemetry", payload, 0));
   }
 
   close() {
-    this.#watching.close();
+    this.#failureDetector.close();
     for (const node of [...this.#ports.keys()]) this.#closePort(node);
   }
 
@@ -102,7 +102,7 @@ export class Link {
     const quietS = 1.25 * this.#site.settings.timing.heartbeat_s;
     port.connection = new Connection(url, { clientId: device, username: device, password: secret, quietS }, (isUp) => {
       port.heardAt = this.#clock.now();
-      if (!isUp) this.#watching.down(node);
+      if (!isUp) this.#failureDetector.down(node);
     });
     for (const lane of Object.keys(QOS)) {
       this.#subscribe(port, `${this.#me}/${lane}/node/+`, (topic, payload) => this.#received(lane, topic, payload));
@@ -133,14 +133,14 @@ export class Link {
   #received(lane, topic, payload) {
     const sender = topic.slice(topic.lastIndexOf("/") + 1);
     const bodies = lanes.decode(lane, payload);
-    this.#watching.heard(sender);
+    this.#failureDetector.heard(sender);
     this.#tell(bodies.map((body) => ({ type: "received", sender, body })));
   }
 
   /** After a change of network, a new connection is up long before TCP's next retry. */
   #suspect(node) {
     const port = this.#ports.get(node);
-    if (!this.#watching.has(node)) return;
+    if (!this.#failureDetector.has(node)) return;
     // The operator has moved the node, or removed it.
     if (port?.url !== this.#urlOf(node)) return this.watch(node);
     if (port && this.#clock.now() - port.heardAt > 1.9 * this.#site.settings.timing.silence_s) {

@@ -13,10 +13,10 @@ const IS_IOS = /iPhone|iPad|Macintosh/.test(navigator.userAgent) && navigator.ma
 
 /** {state, texts, advice}; or {state: "message", message, detail}. */
 export function viewOf(page) {
-  const { site, attendance } = page;
+  const { site, activeTab } = page;
   const message = blockingMessage(page);
-  if (message) return { state: "message", ...message, advice: storageAdvice(attendance) };
-  const { walk } = attendance;
+  if (message) return { state: "message", ...message, advice: storageAdvice(activeTab) };
+  const { walk } = activeTab;
   const { sensor } = site.settings.app;
   const texts = { site: site.settings.site, device: site.enrolment.device };
   const view = { texts, usesMotion: sensor.source === "steps", advice: page.isUntrusted ? [["untrusted"]] : [] };
@@ -26,27 +26,27 @@ export function viewOf(page) {
   texts.tally = `${count(completed)} results · ${count(underWay)} waiting · ${count(lost)} lost`;
   if (!walk.sensing) {
     const state = walk.isFinished ? "stopped" : isOver ? "sending" : "stopping";
-    return { ...view, state, advice: storageAdvice(attendance) };
+    return { ...view, state, advice: storageAdvice(activeTab) };
   }
-  const advice = [...storageAdvice(attendance), ...walkingAdvice(page, walk)];
+  const advice = [...storageAdvice(activeTab), ...walkingAdvice(page, walk)];
   const figures = figuresOf(walk, FRESH_S + sensor.interval_ms / 1000);
   const isLive = figures.status === "Recording" && !advice.length;
   return { ...view, state: "walking", advice, isLive, texts: { ...texts, ...figures } };
 }
 
-function blockingMessage({ site, attendance, queuedAt }) {
-  if (attendance?.withdrawal) {
-    return { message: attendance.withdrawal, detail: attendance.withdrawal === "leaving" ? "" : site.enrolment.device };
+function blockingMessage({ site, activeTab, queuedAt }) {
+  if (activeTab?.withdrawal) {
+    return { message: activeTab.withdrawal, detail: activeTab.withdrawal === "leaving" ? "" : site.enrolment.device };
   }
   if (site.problem === "revoked") return { message: "revoked" };
   if (!site.settings) return { message: site.problem ?? "loading", detail: site.detail };
   if (queuedAt !== null && performance.now() - queuedAt > OTHER_TAB_MS) return { message: "other-tab" };
-  if (attendance?.journal.problem === "VersionError") return { message: "newer" };
-  return attendance?.isReady ? null : { message: "loading" };
+  if (activeTab?.journal.problem === "VersionError") return { message: "newer" };
+  return activeTab?.isReady ? null : { message: "loading" };
 }
 
-function storageAdvice(attendance) {
-  const problem = attendance?.journal.problem;
+function storageAdvice(activeTab) {
+  const problem = activeTab?.journal.problem;
   if (!problem || problem === "VersionError") return [];
   return [[problem === "QuotaExceededError" ? "storage-full" : "storage-failed"]];
 }
@@ -62,7 +62,7 @@ function walkingAdvice(page, walk) {
     session.dataflow.isDropping && "dropping",
     sensing.isLocationDenied ? here("location-denied") : !sensing.fix && walk.isSettled && "no-fix",
     sensing.motionProblem && here(`motion-${sensing.motionProblem}`),
-    page.attendance.journal.isFull && "spool-full",
+    page.activeTab.journal.isFull && "spool-full",
     page.wakeLock.isRefused && "may-sleep",
   ];
   return found.filter(Boolean).map((one) => [one].flat());

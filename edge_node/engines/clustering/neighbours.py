@@ -13,9 +13,9 @@ from edge_node.engines.events import Discovered
 from edge_node.engines.liveness import Liveness
 from fogtrail.agenda import Alarm
 from fogtrail.protocol import topics
-from fogtrail.protocol.control import Advert, Card, Load, Noted, Packet
+from fogtrail.protocol.control import Advert, FreeCapacity, NodeInfo, Noted, Packet
 from fogtrail.protocol.link_events import Send
-from fogtrail.routes import Place, next_hop, parent_rank
+from fogtrail.routes import TreePosition, next_hop, parent_rank
 from fogtrail.site import Node, share_cluster
 
 # Changes that come together go out in one advert.
@@ -35,7 +35,7 @@ class _Peer:
 
 
 class Clustering:
-    def __init__(self, context: Context, liveness: Liveness, load: Callable[[], Load]) -> None:
+    def __init__(self, context: Context, liveness: Liveness, load: Callable[[], FreeCapacity]) -> None:
         self._context, self._liveness, self._load = context, liveness, load
         self._discovered = Discovered((), ())
         self._peers: dict[str, _Peer] = {}
@@ -45,24 +45,24 @@ class Clustering:
         self._retrying = Alarm(context.agenda, self._retry)
         # The latest advert of each neighbour that is up.
         self.adverts: dict[str, Advert] = {}
-        self.place = Place(context.node.id, context.node.level, context.node.mips)
+        self.place = TreePosition(context.node.id, context.node.level, context.node.mips)
         self.children: list[str] = []
         self.beneath: tuple[str, ...] = ()
 
     @property
-    def lineage(self) -> tuple[Place, ...]:
+    def lineage(self) -> tuple[TreePosition, ...]:
         parent = self.adverts.get(self.place.parent or "")
         return (self.place, parent.card.place, *parent.ancestors) if parent else (self.place,)
 
     @property
-    def card(self) -> Card:
+    def card(self) -> NodeInfo:
         node = self._context.node
-        return Card(
+        return NodeInfo(
             self.place, self._context.incarnation, node.lat, node.lon, node.radius_m, node.cloud, self._load()
         )
 
     @property
-    def cards_beneath(self) -> tuple[Card, ...]:
+    def cards_beneath(self) -> tuple[NodeInfo, ...]:
         if not self._context.policy.central:
             return ()
         adverts = (self.adverts[child] for child in self.children)
@@ -137,7 +137,7 @@ class Clustering:
         higher = (node for node in nodes if node.level > me.level)
         parent = min(higher, key=lambda n: (parent_rank(me, n), self._peers[n.id].round_trip_s), default=None)
         members = tuple(node.id for node in nodes if share_cluster(me, node, rule))
-        self.place = Place(me.id, me.level, me.mips, parent.id if parent else None, members)
+        self.place = TreePosition(me.id, me.level, me.mips, parent.id if parent else None, members)
         self.children = [node.id for node in nodes if self.adverts[node.id].card.place.parent == me.id]
         self.beneath = tuple(
             sorted({n for child in self.children for n in (child, *self.adverts[child].beneath)})
@@ -192,7 +192,7 @@ class Clustering:
         self._context.agenda.emit(Send(topics.node(node), Packet(self.place.id, node, body)))
 
 
-def _as_node(card: Card) -> Node:
+def _as_node(card: NodeInfo) -> Node:
     return Node(card.place.id, card.place.level, card.lat, card.lon, card.range_m)
 
 

@@ -4,7 +4,7 @@ import itertools
 
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
-from edge_node.engines.control.device_control import Supervision
+from edge_node.engines.control.device_control import DeviceControl
 from edge_node.engines.liveness import Liveness
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.control import Accept, Answer, Attach, Detach, FromDevice, Notice, Report, Status
@@ -14,9 +14,9 @@ from fogtrail.protocol.plan import Plan
 _UNACCEPTED_S = 10.0
 
 
-class Controlling:
+class Controller:
     def __init__(self, context: Context, clustering: Clustering, liveness: Liveness) -> None:
-        self.supervisions: dict[str, Supervision] = {}
+        self.controls: dict[str, DeviceControl] = {}
         self._context, self._clustering, self._liveness = context, clustering, liveness
         self._numbers = itertools.count(context.random.getrandbits(40))
         self._sweeping = Alarm(context.agenda, self._sweep)
@@ -25,17 +25,23 @@ class Controlling:
     def devices(self) -> int:
         """Those that it has heard from lately."""
         since = self._context.now - 2 * self._context.settings.timing.silence_s
-        ledgers = (supervision.ledger for supervision in self.supervisions.values())
-        return sum(not ledger.plan.closed and ledger.device_heard_at >= since for ledger in ledgers)
+        replications = (control.replication for control in self.controls.values())
+        return sum(
+            not replication.plan.closed and replication.device_heard_at >= since
+            for replication in replications
+        )
 
     def attach(self, attach: Attach, known: Plan | None) -> None:
         """`known` is the last plan that this node has seen for the device."""
-        context, current = self._context, self.supervisions.get(attach.device)
+        context, current = self._context, self.controls.get(attach.device)
         if attach.incarnation != context.incarnation:
             return
-        if current and (attach.session, attach.term) <= (current.ledger.plan.session, current.ledger.term):
-            if attach.term == current.ledger.term:
-                current.ledger.propose()
+        if current and (attach.session, attach.term) <= (
+            current.replication.plan.session,
+            current.replication.term,
+        ):
+            if attach.term == current.replication.term:
+                current.replication.propose()
             return
         if problem := self._problem_with(attach, known):
             context.send_to_device(
@@ -50,7 +56,7 @@ class Controlling:
         if known and plan.version < known.version:
             return
         self._end(attach.device)
-        self.supervisions[attach.device] = supervision = Supervision(
+        self.controls[attach.device] = control = DeviceControl(
             context,
             self._clustering,
             self._liveness,
@@ -59,57 +65,57 @@ class Controlling:
             self._numbers,
             lambda: self._end(attach.device),
         )
-        supervision.reconcile()
+        control.reconcile()
         self._sweeping.set(_UNACCEPTED_S)
 
     def from_device(self, message: FromDevice) -> None:
-        supervision = self.supervisions.get(message.device)
-        ledger = supervision.ledger if supervision else None
+        control = self.controls.get(message.device)
+        replication = control.replication if control else None
         if (
-            supervision is None
-            or ledger is None
-            or (ledger.plan.session, ledger.term) != (message.session, message.term)
+            control is None
+            or replication is None
+            or (replication.plan.session, replication.term) != (message.session, message.term)
         ):
             notice = Notice(message.device, message.session, message.term, "unknown")
             self._context.send_to_device(self._context.node.id, notice)
             return
         if isinstance(message, Accept | Report):
-            ledger.device_has(message.revision)
+            replication.device_has(message.revision)
         elif isinstance(message, Detach):
-            supervision.detach()
-        if ledger.accepted and ledger.accepted.closed:
-            supervision.notify("unknown")
-        elif isinstance(message, Report) and not ledger.plan.closed:
-            supervision.reported(message)
+            control.detach()
+        if replication.accepted and replication.accepted.closed:
+            control.notify("unknown")
+        elif isinstance(message, Report) and not replication.plan.closed:
+            control.reported(message)
 
     def hear_status(self, node: str, status: Status) -> None:
-        supervision = self.supervisions.get(status.device)
-        if supervision and supervision.ledger.plan.session == status.session:
-            supervision.ledger.hear(node, status)
-            supervision.reconcile()
+        control = self.controls.get(status.device)
+        if control and control.replication.plan.session == status.session:
+            control.replication.hear(node, status)
+            control.reconcile()
 
     def hear_answer(self, answer: Answer) -> None:
-        if supervision := self.supervisions.get(answer.device):
-            supervision.answered(answer)
+        if control := self.controls.get(answer.device):
+            control.answered(answer)
 
     def hear_plan(self, plan: Plan) -> None:
         """A later revision than any of ours means that another node is in charge now."""
-        supervision = self.supervisions.get(plan.device)
-        if supervision is None:
+        control = self.controls.get(plan.device)
+        if control is None:
             return
-        ours = supervision.ledger.accepted or supervision.ledger.plan
+        ours = control.replication.accepted or control.replication.plan
         if plan.version > ours.version or (
             plan.version == ours.version and plan.controller != ours.controller
         ):
             self._end(plan.device)
 
     def liveness_changed(self, node: str) -> None:
-        for supervision in list(self.supervisions.values()):
-            supervision.liveness_changed(node)
+        for control in list(self.controls.values()):
+            control.liveness_changed(node)
 
     def reconcile_all(self) -> None:
-        for supervision in list(self.supervisions.values()):
-            supervision.reconcile()
+        for control in list(self.controls.values()):
+            control.reconcile()
 
     def _problem_with(self, attach: Attach, known: Plan | None) -> str | None:
         catalogue, plan = self._context.settings.catalogue, attach.plan
@@ -128,14 +134,14 @@ class Controlling:
         return None
 
     def _end(self, device: str) -> None:
-        if supervision := self.supervisions.pop(device, None):
-            supervision.close()
+        if control := self.controls.pop(device, None):
+            control.close()
 
     def _sweep(self) -> None:
-        for device, supervision in list(self.supervisions.items()):
-            ledger = supervision.ledger
-            patience_s = self._context.settings.timing.abandon_s if ledger.accepted else _UNACCEPTED_S
-            if self._context.now - ledger.device_heard_at > patience_s:
+        for device, control in list(self.controls.items()):
+            replication = control.replication
+            patience_s = self._context.settings.timing.abandon_s if replication.accepted else _UNACCEPTED_S
+            if self._context.now - replication.device_heard_at > patience_s:
                 self._end(device)
-        if self.supervisions:
+        if self.controls:
             self._sweeping.set(_UNACCEPTED_S)

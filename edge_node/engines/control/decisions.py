@@ -10,8 +10,8 @@ from edge_node.engines.context import Context
 from edge_node.policies import Mobility, Request, Server, View
 from fogtrail.application import Application
 from fogtrail.costs import CostModel
-from fogtrail.protocol.control import Answer, Beacon, Card, Question, Withdraw
-from fogtrail.routes import Place, Topology
+from fogtrail.protocol.control import Answer, Beacon, NodeInfo, Question, Withdraw
+from fogtrail.routes import Topology, TreePosition
 
 # How long a choice counts against a node whose advert does not show it yet.
 PROMISE_S = 2.0
@@ -26,7 +26,7 @@ class _Promise:
     until: float
 
 
-class Deciding:
+class Decider:
     def __init__(self, context: Context, clustering: Clustering) -> None:
         self._context, self._clustering = context, clustering
         self._promises: dict[tuple[str, str], _Promise] = {}
@@ -114,7 +114,7 @@ class Deciding:
         clustering = self._clustering
         servers: dict[str, Server] = {}
 
-        def server(card: Card) -> Server:
+        def server(card: NodeInfo) -> Server:
             return servers.setdefault(card.place.id, Server(card))
 
         def neighbours(*nodes: str) -> list[Server]:
@@ -147,7 +147,7 @@ class Deciding:
             if node in servers:
                 servers[node].take(app, module)
 
-    def _places(self, view: View) -> list[Place]:
+    def _places(self, view: View) -> list[TreePosition]:
         ancestors = [
             place for server in view.members for place in self._clustering.adverts[server.id].ancestors
         ]

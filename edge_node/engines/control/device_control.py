@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
 from edge_node.engines.control.decisions import beacon_of, report_policy_error
-from edge_node.engines.control.plan_repair import Upkeep
-from edge_node.engines.control.plan_replication import Ledger
+from edge_node.engines.control.plan_repair import PlanRepair
+from edge_node.engines.control.plan_replication import PlanReplication
 from edge_node.engines.liveness import Liveness
 from edge_node.policies import Mobility
 from fogtrail.agenda import Alarm
@@ -27,7 +27,7 @@ from fogtrail.protocol.control import (
     Whereabouts,
 )
 from fogtrail.protocol.plan import Assignment, Move, Plan
-from fogtrail.routes import DEVICE, Place, Topology
+from fogtrail.routes import DEVICE, Topology, TreePosition
 
 TRAIL_FIXES = 64
 # All but the latest fix are this far apart, so that a trail outlasts the drift of GPS error.
@@ -63,7 +63,7 @@ class _Enquiry:
         self._alarm.cancel()
 
 
-class Supervision:
+class DeviceControl:
     def __init__(
         self,
         context: Context,
@@ -76,9 +76,9 @@ class Supervision:
     ) -> None:
         self._context, self._clustering, self._numbers, self._on_end = context, clustering, numbers, on_end
         self._app = app = context.settings.catalogue[attach.app]
-        self.ledger = Ledger(context, liveness, plan, attach.term, self.reconcile)
-        self.ledger.reported_dead = attach.failed
-        self._upkeep = Upkeep(context, clustering, self.ledger, app)
+        self.replication = PlanReplication(context, liveness, plan, attach.term, self.reconcile)
+        self.replication.reported_dead = attach.failed
+        self._plan_repair = PlanRepair(context, clustering, self.replication, app)
         self._on_device = [
             name for name in app.order if attach.runs_modules and app.modules[name].pin == "device"
         ]
@@ -93,28 +93,28 @@ class Supervision:
         self._has_said_no_room = False
         self._waking = Alarm(context.agenda, self.reconcile)
         self._reviewing = Alarm(context.agenda, self._review)
-        self.ledger.revise(
+        self.replication.revise(
             replace(plan, modules={name: self._turned_back(name, e) for name, e in plan.modules.items()})
         )
         if plan.deployed:
             self._plan_rounds()
 
     def close(self) -> None:
-        for part in (self.ledger, self._placing, self._handing_over):
+        for part in (self.replication, self._placing, self._handing_over):
             part.close()
         self._waking.cancel()
         self._reviewing.cancel()
 
     def detach(self) -> None:
-        if not self.ledger.plan.closed:
+        if not self.replication.plan.closed:
             self._placing.close()
             self._handing_over.close()
-            self.ledger.revise(replace(self.ledger.plan, modules={}, closed=True))
+            self.replication.revise(replace(self.replication.plan, modules={}, closed=True))
 
     def notify(self, kind: Literal["unknown", "no-room"], text: str = "") -> None:
-        plan = self.ledger.plan
+        plan = self.replication.plan
         self._context.send_to_device(
-            plan.controller, Notice(plan.device, plan.session, self.ledger.term, kind, text)
+            plan.controller, Notice(plan.device, plan.session, self.replication.term, kind, text)
         )
 
     def reported(self, report: Report) -> None:
@@ -153,41 +153,41 @@ class Supervision:
             self.reconcile((question, answer))
 
     def _redirect(self, node: str | None) -> None:
-        plan = self.ledger.plan
+        plan = self.replication.plan
         if node and node != plan.controller:
-            redirect = Redirect(plan.device, plan.session, self.ledger.term, node)
+            redirect = Redirect(plan.device, plan.session, self.replication.term, node)
             self._context.send_to_device(plan.controller, redirect)
 
     def liveness_changed(self, node: str) -> None:
-        if node in self.ledger.plan.nodes or node in self.ledger.plan.dismissed:
-            self.ledger.liveness_changed(node)
+        if node in self.replication.plan.nodes or node in self.replication.plan.dismissed:
+            self.replication.liveness_changed(node)
         # The question may have been on its way through that node.
         self._placing.repeat()
         self.reconcile()
 
     def reconcile(self, decision: tuple[Question, Answer] | None = None) -> None:
         """Brings the plan in line with all that is known, and asks the next question."""
-        ledger, upkeep = self.ledger, self._upkeep
-        plan = ledger.plan
+        replication, plan_repair = self.replication, self._plan_repair
+        plan = replication.plan
         if plan.closed:
-            if ledger.is_followed:
+            if replication.is_followed:
                 self._on_end()
             return
-        modules = upkeep.mend(plan.modules)
-        if upkeep.homeless and not plan.deployed and self._context.policy.whole_graph:
-            modules, upkeep.homeless = {}, []
+        modules = plan_repair.mend(plan.modules)
+        if plan_repair.unplaced and not plan.deployed and self._context.policy.whole_graph:
+            modules, plan_repair.unplaced = {}, []
             self._no_room_until = self._context.now + _AFRESH_S * self._context.random.uniform(1, 2)
         self._queue_follow_ups()
         if decision:
             modules = self._apply(modules, *decision)
         is_whole = len(modules) + len(self._on_device) == len(self._app.modules)
-        is_running = is_whole and all(ledger.state(entry.owner) == "ready" for entry in modules.values())
+        is_running = is_whole and all(replication.state(entry.owner) == "ready" for entry in modules.values())
         if modules != plan.modules or (is_running and not plan.deployed):
             draft = replace(
-                plan, modules=modules, last_epoch=upkeep.last_epoch, deployed=plan.deployed or is_running
+                plan, modules=modules, last_epoch=plan_repair.last_epoch, deployed=plan.deployed or is_running
             )
-            ledger.revise(replace(draft, predicted_ms=self._predicted_ms(modules)))
-        if upkeep.is_waiting:
+            replication.revise(replace(draft, predicted_ms=self._predicted_ms(modules)))
+        if plan_repair.is_waiting:
             self._waking.set(self._context.settings.timing.retry_s)
         if is_running and self._context.policy.review_s:
             self._reviewing.set(self._context.policy.review_s)
@@ -195,10 +195,10 @@ class Supervision:
             self._ask_next(is_running)
 
     def _ask_next(self, is_running: bool) -> None:
-        ledger = self.ledger
-        modules = ledger.plan.modules
+        replication = self.replication
+        modules = replication.plan.modules
         unplaced = [name for name in self._app.order if name not in modules and name not in self._on_device]
-        needy = unplaced + self._upkeep.homeless or [
+        needy = unplaced + self._plan_repair.unplaced or [
             name for name in modules if self._must_leave(modules[name])
         ]
         if needy and self._context.now >= self._no_room_until:
@@ -211,25 +211,27 @@ class Supervision:
     def _apply(
         self, modules: dict[str, Assignment], question: Question, answer: Answer
     ) -> dict[str, Assignment]:
-        ledger, upkeep = self.ledger, self._upkeep
+        replication, plan_repair = self.replication, self._plan_repair
         modules, topology = dict(modules), Topology(answer.places)
         for name in question.modules:
             entry, choice = modules.get(name), answer.chosen.get(name)
             if choice is None:
                 continue
-            ledger.lineages.setdefault(
+            replication.lineages.setdefault(
                 choice[0], tuple(topology.places[node] for node in topology.lineage(choice[0]))
             )
-            if entry is None or name in upkeep.homeless:
-                if entry and ledger.plan.deployed:
-                    modules[name] = upkeep.succeed(entry, *choice)
+            if entry is None or name in plan_repair.unplaced:
+                if entry and replication.plan.deployed:
+                    modules[name] = plan_repair.succeed(entry, *choice)
                 else:
-                    modules[name] = upkeep.new_assignment(upkeep.new_copy(*choice))
-                upkeep.homeless = [other for other in upkeep.homeless if other != name]
+                    modules[name] = plan_repair.new_assignment(plan_repair.new_copy(*choice))
+                plan_repair.unplaced = [other for other in plan_repair.unplaced if other != name]
             elif (
-                entry.move is None and entry.owner.node != choice[0] and ledger.state(entry.owner) == "ready"
+                entry.move is None
+                and entry.owner.node != choice[0]
+                and replication.state(entry.owner) == "ready"
             ):
-                modules[name] = upkeep.tend_backups(replace(entry, move=self._move(name, entry, choice)))
+                modules[name] = plan_repair.tend_backups(replace(entry, move=self._move(name, entry, choice)))
         if question.kind != "place":
             return modules
         left_over = [name for name in question.modules if name not in answer.chosen]
@@ -237,10 +239,10 @@ class Supervision:
             self._has_said_no_room = False
             return modules
         self._no_room(left_over)
-        if ledger.plan.deployed:
+        if replication.plan.deployed:
             return modules
         # Two users who each held part of the last room would wait for each other for ever.
-        upkeep.homeless = []
+        plan_repair.unplaced = []
         return {}
 
     def _move(self, module: str, entry: Assignment, choice: tuple[str, int]) -> Move:
@@ -248,22 +250,24 @@ class Supervision:
         if mode == "live" and (entry.diverged or not self._app.modules[module].deterministic):
             mode = "precopy"
         cost = self._costs().migration(module, entry.owner.node, choice[0])
-        return Move(self._upkeep.new_copy(*choice), mode, *cost)
+        return Move(self._plan_repair.new_copy(*choice), mode, *cost)
 
     def _turned_back(self, module: str, entry: Assignment) -> Assignment:
         """A move away from this node is pointless now. Others finish, and are then decided afresh."""
         # A destination may have spoken already, and only a deterministic source would say the same.
         can_repeat = self._app.modules[module].deterministic and not entry.diverged
         if entry.move and entry.owner.node == self._context.node.id and can_repeat:
-            text = f"{self.ledger.plan.device} has come to {entry.owner.node}, so `{module}` stays there"
-            self._context.note("migration-cancelled", text, device=self.ledger.plan.device, module=module)
+            text = f"{self.replication.plan.device} has come to {entry.owner.node}, so `{module}` stays there"
+            self._context.note(
+                "migration-cancelled", text, device=self.replication.plan.device, module=module
+            )
             return replace(entry, move=None)
         return entry
 
     def _queue_follow_ups(self) -> None:
-        if self._upkeep.restored:
+        if self._plan_repair.restored:
             self._plan_rounds()
-        for module in self._upkeep.unmoved:
+        for module in self._plan_repair.unmoved:
             self._tries[module] = self._tries.get(module, 0) + 1
             if self._tries[module] <= _MOST_TRIES:
                 self._rounds.appendleft([module])
@@ -279,7 +283,7 @@ class Supervision:
         self.reconcile()
 
     def _no_room(self, modules: list[str]) -> None:
-        context, plan = self._context, self.ledger.plan
+        context, plan = self._context, self.replication.plan
         self._no_room_until = context.now + _NO_ROOM_S * context.random.uniform(0.5, 1.5)
         text = (
             f"no room for {plan.device}'s {', '.join(modules)}: no node that answers has a slot, the memory and "
@@ -296,17 +300,21 @@ class Supervision:
         self._trail.append(fix)
 
     def _must_leave(self, entry: Assignment) -> bool:
-        ledger = self.ledger
-        return entry.owner.node in ledger.draining and not entry.move and ledger.state(entry.owner) == "ready"
+        replication = self.replication
+        return (
+            entry.owner.node in replication.draining
+            and not entry.move
+            and replication.state(entry.owner) == "ready"
+        )
 
     def _can_control(self, node: str) -> bool:
         if node == self._context.node.id:
             return not self._context.draining
         advert = self._clustering.adverts.get(node)
-        return not self.ledger.is_lost(node) and not (advert and advert.card.load.draining)
+        return not self.replication.is_lost(node) and not (advert and advert.card.load.draining)
 
-    def _places(self) -> dict[str, Place]:
-        lineages = (*self.ledger.lineages.values(), self._clustering.lineage)
+    def _places(self) -> dict[str, TreePosition]:
+        lineages = (*self.replication.lineages.values(), self._clustering.lineage)
         return {place.id: place for lineage in lineages for place in lineage}
 
     def _costs(self) -> CostModel:
@@ -321,7 +329,7 @@ class Supervision:
 
     def _placement(self, modules: dict[str, Assignment]) -> dict[str, str]:
         """Without the modules on nodes that have yet to say where they stand."""
-        known = self.ledger.lineages
+        known = self.replication.lineages
         placed = {name: entry.owner.node for name, entry in modules.items() if known.get(entry.owner.node)}
         return placed | dict.fromkeys(self._on_device, DEVICE)
 
@@ -334,7 +342,7 @@ class Supervision:
         )
 
     def _question(self, kind: Literal["place", "migrate", "handover"], modules: list[str]) -> Question:
-        plan = self.ledger.plan
+        plan = self.replication.plan
         placement = self._placement(plan.modules)
         return Question(
             device=plan.device,
@@ -347,7 +355,7 @@ class Supervision:
             },
             modules=tuple(modules),
             places=tuple(self._places().values()),
-            avoid=tuple(sorted(self._upkeep.avoid)),
+            avoid=tuple(sorted(self._plan_repair.avoid)),
             beacon=beacon_of(self._context),
             trail=tuple(self._trail),
             sensed=self._sensed,

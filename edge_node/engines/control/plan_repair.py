@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
-from edge_node.engines.control.plan_replication import Ledger
+from edge_node.engines.control.plan_replication import PlanReplication
 from fogtrail.application import Application
 from fogtrail.protocol.plan import Assignment, Copy
 
@@ -13,13 +13,15 @@ _AVOID_S = 5.0
 _ALIVE = ("starting", "ready")
 
 
-class Upkeep:
-    """Each pass of `mend` also leaves what the policy must decide in `homeless`, `unmoved` and `restored`."""
+class PlanRepair:
+    """Each pass of `mend` also leaves what the policy must decide in `unplaced`, `unmoved` and `restored`."""
 
-    def __init__(self, context: Context, clustering: Clustering, ledger: Ledger, app: Application) -> None:
-        self._context, self._clustering, self._ledger, self._app = context, clustering, ledger, app
-        self.last_epoch = ledger.plan.last_epoch
-        self.homeless: list[str] = []
+    def __init__(
+        self, context: Context, clustering: Clustering, replication: PlanReplication, app: Application
+    ) -> None:
+        self._context, self._clustering, self._replication, self._app = context, clustering, replication, app
+        self.last_epoch = replication.plan.last_epoch
+        self.unplaced: list[str] = []
         self.unmoved: list[str] = []
         self.restored = False
         self._avoided: dict[str, float] = {}
@@ -35,8 +37,8 @@ class Upkeep:
     @property
     def avoid(self) -> set[str]:
         self._avoided = {node: until for node, until in self._avoided.items() if until > self._context.now}
-        ledger = self._ledger
-        return {*self._avoided, *ledger.draining, *filter(ledger.is_lost, ledger.plan.nodes)}
+        replication = self._replication
+        return {*self._avoided, *replication.draining, *filter(replication.is_lost, replication.plan.nodes)}
 
     def new_copy(self, node: str, incarnation: int) -> Copy:
         self.last_epoch += 1
@@ -47,16 +49,16 @@ class Upkeep:
 
     def succeed(self, entry: Assignment, node: str, incarnation: int) -> Assignment:
         """Gives the instance a new owner there, which starts from the backup."""
-        former = entry.former or (entry.owner if self._ledger.state(entry.owner) is None else None)
+        former = entry.former or (entry.owner if self._replication.state(entry.owner) is None else None)
         kept = former if former and former.node != node else None
         return replace(entry, owner=self.new_copy(node, incarnation), next_backup=None, former=kept)
 
     def mend(self, modules: dict[str, Assignment]) -> dict[str, Assignment]:
-        self.homeless, self.unmoved, self.restored = [], [], False
+        self.unplaced, self.unmoved, self.restored = [], [], False
         mended = {}
         for module, entry in modules.items():
             entry = self._settle_move(module, self._settle_backup(entry))
-            state = self._ledger.state(entry.owner)
+            state = self._replication.state(entry.owner)
             if state in _ALIVE:
                 self._stranded_since.pop(module, None)
             else:
@@ -66,17 +68,17 @@ class Upkeep:
 
     def tend_backups(self, entry: Assignment) -> Assignment:
         """A backup belongs near the controller, on a node where the instance does not run."""
-        ledger, running = self._ledger, {copy.node for copy in entry.running_copies}
+        replication, running = self._replication, {copy.node for copy in entry.running_copies}
 
         def is_fit(copy: Copy) -> bool:
-            if ledger.state(copy) not in _ALIVE:
+            if replication.state(copy) not in _ALIVE:
                 return False
             if self._may_back_up(copy.node, running):
                 return True
             if self._best_for_backup(running):
                 return False
             return copy.node == entry.owner.node or (
-                copy.node not in running and copy.node not in ledger.draining
+                copy.node not in running and copy.node not in replication.draining
             )
 
         if is_fit(entry.backup):
@@ -88,7 +90,7 @@ class Upkeep:
         return replace(entry, next_backup=self._new_backup(entry.owner, running))
 
     def _settle_backup(self, entry: Assignment) -> Assignment:
-        state, following = self._ledger.state, entry.next_backup
+        state, following = self._replication.state, entry.next_backup
         if following is None or state(following) != "ready":
             return entry
         # Where a move's two ends are the only nodes, the backup changes sides at the same moment as the owner.
@@ -102,26 +104,26 @@ class Upkeep:
     def _settle_move(self, module: str, entry: Assignment) -> Assignment:
         if entry.move is None:
             return entry
-        ledger, destination = self._ledger, entry.move.destination
-        state, source_is_alive = ledger.state(destination), ledger.state(entry.owner) in _ALIVE
+        replication, destination = self._replication, entry.move.destination
+        state, source_is_alive = replication.state(destination), replication.state(entry.owner) in _ALIVE
         # The source may go only once a second node has the state.
         if state == "ready" and (entry.backup.node != destination.node or not source_is_alive):
             return replace(entry, owner=destination, move=None)
         if state in _ALIVE and source_is_alive:
             return entry
-        device = ledger.plan.device
+        device = replication.plan.device
         what = f"the move of {device}'s `{module}` from {entry.owner.node} to {destination.node}"
         if state == "diverged":
             fix = "It moves by precopy from now on. Set `deterministic = false` on it, or remove its randomness."
             self._context.note(
                 "diverged",
-                f"in {what}, {ledger.detail(destination)}. {fix}",
+                f"in {what}, {replication.detail(destination)}. {fix}",
                 "warning",
                 device,
                 module=module,
             )
         else:
-            cause = ledger.detail(destination if source_is_alive else entry.owner)
+            cause = replication.detail(destination if source_is_alive else entry.owner)
             kind = "migration-refused" if state == "refused" else "migration-failed"
             self._context.note(
                 kind,
@@ -135,18 +137,18 @@ class Upkeep:
         return replace(entry, move=None, diverged=entry.diverged or state == "diverged")
 
     def _restore(self, module: str, entry: Assignment) -> Assignment:
-        ledger, context = self._ledger, self._context
+        replication, context = self._replication, self._context
         self._shun_if_it_failed(entry.owner)
-        if not ledger.plan.deployed:
-            self.homeless.append(module)
+        if not replication.plan.deployed:
+            self.unplaced.append(module)
             return entry
-        if entry.former and ledger.state(entry.former) == "ready":
+        if entry.former and replication.state(entry.former) == "ready":
             return replace(entry, owner=entry.former, former=None)
-        backup_state = ledger.state(entry.backup)
+        backup_state = replication.state(entry.backup)
         if backup_state not in _ALIVE:
             since = self._stranded_since.setdefault(module, context.now)
-            former_state = ledger.state(entry.former) if entry.former else "missing"
-            may_return = None in (backup_state, ledger.state(entry.owner)) or former_state in (
+            former_state = replication.state(entry.former) if entry.former else "missing"
+            may_return = None in (backup_state, replication.state(entry.owner)) or former_state in (
                 None,
                 "starting",
             )
@@ -161,17 +163,19 @@ class Upkeep:
         # The state is at the backup, and its container is running there, so that is the quickest place.
         if entry.backup.node not in self.avoid and not isinstance(self._app.modules[module].pin, int):
             return self.succeed(entry, entry.backup.node, entry.backup.incarnation)
-        self.homeless.append(module)
+        self.unplaced.append(module)
         return entry
 
     def _shun_if_it_failed(self, copy: Copy) -> None:
-        if self._ledger.state(copy) in ("refused", "failed") and copy.epoch not in self._shunned:
-            self._shunned = {copy.epoch} | (self._shunned & {each.epoch for each in self._ledger.plan.copies})
+        if self._replication.state(copy) in ("refused", "failed") and copy.epoch not in self._shunned:
+            self._shunned = {copy.epoch} | (
+                self._shunned & {each.epoch for each in self._replication.plan.copies}
+            )
             self._avoided[copy.node] = self._context.now + _AVOID_S
 
     def _may_back_up(self, node: str | None, running: set[str]) -> bool:
         context, place = self._context, self._clustering.place
-        if node is None or node in running or self._ledger.is_lost(node):
+        if node is None or node in running or self._replication.is_lost(node):
             return False
         if node == place.id:
             return not context.draining

@@ -9,14 +9,14 @@ from edge_node.engines.liveness import Liveness
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.control import Adopt, CopyState, CopyStatus, Propose, Status
 from fogtrail.protocol.plan import Copy, Plan
-from fogtrail.routes import Place
+from fogtrail.routes import TreePosition
 
 # A node that is up, but has not answered a revision for this many times `silence_s`, counts as lost.
 _DEAF_SILENCES = 3
 _PROGRESS = {"starting": 0, "ready": 1}
 
 
-class Ledger:
+class PlanReplication:
     """Each revision goes to the device, and only once the device has accepted it to the nodes."""
 
     def __init__(
@@ -27,7 +27,7 @@ class Ledger:
         self.device_heard_at = context.now
         # A node that the device found dead, before the link layer here has had time to find it so.
         self.reported_dead: str | None = None
-        self.lineages: dict[str, tuple[Place, ...]] = {}
+        self.lineages: dict[str, tuple[TreePosition, ...]] = {}
         self.draining: set[str] = set()
         self._context, self._liveness, self._on_tick = context, liveness, on_tick
         self._statuses: dict[int, CopyStatus] = {}

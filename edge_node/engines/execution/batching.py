@@ -8,7 +8,7 @@ from fogtrail.agenda import Alarm, Clock
 QUICK_MICROS = 300
 
 
-class Convoy:
+class TaskBatcher:
     """One user's instances on one node. Only quick ones are waited for: a slow one works beside the others.
 
     Left alone, a backlog spreads over the modules' queues, a task in each, and none of it is batched. So an

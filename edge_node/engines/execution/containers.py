@@ -8,7 +8,7 @@ from edge_node.engines.context import Context
 from edge_node.engines.events import Provide, Retire, ToModule
 from edge_node.runtimes.interface import ModuleKey
 from fogtrail.agenda import Alarm
-from fogtrail.modules.protocol import Close, Loaded, Ran, Request, Run
+from fogtrail.modules.protocol import Close, Loaded, ModuleRequest, Ran, Run
 
 # An unused container is kept this long, for a user who turns back or the next one to come.
 IDLE_S = 20.0
@@ -16,7 +16,7 @@ IDLE_S = 20.0
 _MOST_DEATHS = 5
 
 
-class Guest(Protocol):
+class ContainerUser(Protocol):
     """An instance, as its container sees it."""
 
     def container_ready(self) -> None: ...
@@ -28,10 +28,10 @@ class Guest(Protocol):
     def fail(self, reason: str) -> None: ...
 
 
-class Container:
+class ModuleContainer:
     def __init__(self, context: Context, key: ModuleKey) -> None:
         self.key, self.is_ready, self.is_provided = key, False, False
-        self.guests: dict[int, Guest] = {}
+        self.users: dict[int, ContainerUser] = {}
         # Backups that want it running, so that a restore need not wait for it.
         self._standbys = 0
         self._context = context
@@ -44,23 +44,23 @@ class Container:
         # For the node's status: time spent in the module, and tasks run.
         self.micros = self.tasks = 0
 
-    def join(self, guest: Guest) -> int:
+    def join(self, user: ContainerUser) -> int:
         number = next(self._numbers)
-        self.guests[number] = guest
+        self.users[number] = user
         self._scale()
         return number
 
     def leave(self, number: int) -> None:
-        del self.guests[number]
+        del self.users[number]
         self.send(Close(number))
         self._scale()
 
     def stand_by(self, change: int) -> None:
         self._standbys += change
-        if not self.guests:
+        if not self.users:
             self._scale()
 
-    def send(self, request: Request) -> None:
+    def send(self, request: ModuleRequest) -> None:
         if self.is_ready:
             if isinstance(request, Run):
                 self._runs.append(request.instance)
@@ -70,15 +70,15 @@ class Container:
         if self.is_provided and not self.is_ready:
             self.is_ready = True
             self._starting.cancel()
-            for guest in list(self.guests.values()):
-                guest.container_ready()
+            for user in list(self.users.values()):
+                user.container_ready()
 
     def replied(self, reply: Loaded | Ran) -> None:
         if isinstance(reply, Ran) and reply.instance in self._runs:
             self._runs.remove(reply.instance)
             self._deaths = 0
-        if self.is_ready and (guest := self.guests.get(reply.instance)):
-            guest.container_replied(reply)
+        if self.is_ready and (user := self.users.get(reply.instance)):
+            user.container_replied(reply)
 
     def ended(self, reason: str) -> None:
         if not self.is_provided:
@@ -89,19 +89,19 @@ class Container:
         what = f"the container of {'/'.join(self.key)} on {self._context.node.id}"
         if was_ready and self._deaths < _MOST_DEATHS:
             self._context.note("container-died", f"{what} died: {reason}", "warning", module=self.key[1])
-            for number, guest in list(self.guests.items()):
-                guest.container_died(reason, was_running_us=number == culprit)
+            for number, user in list(self.users.items()):
+                user.container_died(reason, was_running_us=number == culprit)
             self._scale()
         else:
             self._deaths = 0
             self._context.note(
                 "container-failed", f"{what} cannot run: {reason}", "error", module=self.key[1]
             )
-            for guest in list(self.guests.values()):
-                guest.fail(f"{what} cannot run: {reason}")
+            for user in list(self.users.values()):
+                user.fail(f"{what} cannot run: {reason}")
 
     def _scale(self) -> None:
-        context, count = self._context, len(self.guests)
+        context, count = self._context, len(self.users)
         if count or self._standbys:
             self._idle.cancel()
             if not self.is_provided:
@@ -129,13 +129,13 @@ class Container:
         self._starting.cancel()
 
 
-class Containers(dict[ModuleKey, Container]):
+class ContainerPool(dict[ModuleKey, ModuleContainer]):
     def __init__(self, context: Context) -> None:
         super().__init__()
         self._context = context
 
-    def __missing__(self, key: ModuleKey) -> Container:
-        self[key] = Container(self._context, key)
+    def __missing__(self, key: ModuleKey) -> ModuleContainer:
+        self[key] = ModuleContainer(self._context, key)
         return self[key]
 
     @property

@@ -5,14 +5,14 @@ import zlib
 from collections.abc import Callable
 
 from edge_node.engines.context import Context
-from edge_node.engines.execution.batching import QUICK_MICROS, Convoy
-from edge_node.engines.execution.containers import Container
-from edge_node.engines.execution.state_mirror import Changes, Store
+from edge_node.engines.execution.batching import QUICK_MICROS, TaskBatcher
+from edge_node.engines.execution.containers import ModuleContainer
+from edge_node.engines.execution.state_mirror import Changes, StateMirror
 from fogtrail.application import Application
 from fogtrail.flows.intake import Intake, Joined
 from fogtrail.flows.log import Log
 from fogtrail.flows.outlet import Outlet
-from fogtrail.modules.protocol import Entry, Expect, Load, Loaded, Open, Outcome, Ran, Run
+from fogtrail.modules.protocol import Entry, Expect, Load, Loaded, Open, Ran, Run, TaskOutcome
 from fogtrail.modules.values import encode
 from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.state import Header, Purpose
@@ -31,7 +31,7 @@ class Digests:
     def __init__(self) -> None:
         self._seqs, self._sums = [-1], [0]
 
-    def add(self, seq: int, outcome: Outcome) -> None:
+    def add(self, seq: int, outcome: TaskOutcome) -> None:
         total = zlib.crc32(outcome.value, self._sums[-1])
         for key, value in outcome.writes:
             total = zlib.crc32(value or b"", zlib.crc32(key.encode(), total))
@@ -46,8 +46,8 @@ class Instance:
     def __init__(
         self,
         context: Context,
-        container: Container,
-        convoy: Convoy,
+        container: ModuleContainer,
+        batcher: TaskBatcher,
         plan: Plan,
         epoch: int,
         on_progress: Callable[[], None],
@@ -78,7 +78,7 @@ class Instance:
         self._batch: list[Joined] = []
         self._batch_size, self._loads, self._strikes = 8, 0, 0
         self._errors, self._next_error_at = 0, 0.0
-        self._convoy, self._is_quick = convoy, False
+        self._batcher, self._is_quick = batcher, False
         self._depth = next(depth for depth, names in enumerate(self.app.schedules) if self.module in names)
         self._number = container.join(self)
         if container.is_ready:
@@ -96,7 +96,7 @@ class Instance:
     @property
     def is_serving(self) -> bool:
         """Whether a task that came now would be run, and its output sent on."""
-        return self._is_executing and self.is_loaded and self.outlet.is_speaking
+        return self._is_executing and self.is_loaded and self.outlet.is_sending
 
     @property
     def is_still(self) -> bool:
@@ -125,7 +125,7 @@ class Instance:
         self.outlet.close()
         self._container.leave(self._number)
         # Now, rather than when the collector finds the cycle that this instance is part of.
-        self.store, self.outlet.log = Store(), Log()
+        self.store, self.outlet.log = StateMirror(), Log()
 
     def receive(self, message: Data | Ack) -> None:
         if isinstance(message, Data):
@@ -163,13 +163,13 @@ class Instance:
             self._was_paused = False
         if self.intake.is_empty:
             return
-        if self._convoy.depths and max(self._convoy.depths) > self._depth:
-            self._convoy.postpone(self.pump)
+        if self._batcher.depths and max(self._batcher.depths) > self._depth:
+            self._batcher.postpone(self.pump)
             return
         self._batch, after = self.intake.peek(min(self._batch_size, self.outlet.room))
         if self._batch:
             if self._is_quick:
-                self._convoy.enter(self._depth)
+                self._batcher.enter(self._depth)
             self._container.send(Run(self._number, [(task.seq, task.inputs) for task in self._batch]))
         elif after > self.position:
             self._advance(after)
@@ -203,7 +203,7 @@ class Instance:
     def _end_batch(self) -> list[Joined]:
         batch, self._batch = self._batch, []
         if batch and self._is_quick:
-            self._convoy.leave(self._depth)
+            self._batcher.leave(self._depth)
         return batch
 
     def _finish(self, ran: Ran) -> None:
@@ -231,22 +231,22 @@ class Instance:
             self._container.tasks += count
             self._container.micros += micros
             # A copy that replays in silence must not hold up those that serve.
-            self._strikes, self._is_quick = 0, micros < count * QUICK_MICROS and self.outlet.is_speaking
+            self._strikes, self._is_quick = 0, micros < count * QUICK_MICROS and self.outlet.is_sending
             # A slow module gets through few tasks at a time, and the rest would cross the socket for nothing.
             self._batch_size = min(BATCH_ITEMS, 2 * count) if count > 4 else 8
             self._advance(batch[count - 1].seq + 1)
         if ran.needs is not None:
             self.needs, self._was_paused = ran.needs, True
         if self._is_quick and not self.intake.is_empty:
-            self._convoy.postpone(self.pump)
+            self._batcher.postpone(self.pump)
         elif self._was_paused or not self.intake.is_empty:
             self.pump()
 
     def _advance(self, position: int) -> None:
         self.outlet.log.skip_to(position)
-        if self._depth in self._convoy.depths:
+        if self._depth in self._batcher.depths:
             # Another branch is about to finish, and their outputs can share a message.
-            self._convoy.postpone(self.outlet.flush)
+            self._batcher.postpone(self.outlet.flush)
         else:
             self.outlet.flush()
         self.intake.consume(position)

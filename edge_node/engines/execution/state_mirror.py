@@ -6,7 +6,7 @@ from collections import deque
 Changes = dict[str, tuple[int, bytes | None]]
 
 
-class Store:
+class StateMirror:
     """Values are immutable, so a snapshot is a shallow copy and never pauses the module."""
 
     def __init__(self) -> None:

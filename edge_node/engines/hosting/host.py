@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
 from edge_node.engines.control.decisions import PROMISE_S
-from edge_node.engines.execution.batching import Convoy
-from edge_node.engines.execution.containers import Containers
-from edge_node.engines.hosting.replica import Resident
+from edge_node.engines.execution.batching import TaskBatcher
+from edge_node.engines.execution.containers import ContainerPool
+from edge_node.engines.hosting.replica import Replica
 from edge_node.engines.migration.checkpoints import Backup
 from edge_node.policies import Server
 from fogtrail.agenda import Alarm
-from fogtrail.protocol.control import Adopt, CopyStatus, Load, Status
+from fogtrail.protocol.control import Adopt, CopyStatus, FreeCapacity, Status
 from fogtrail.protocol.plan import Copy, Plan
 from fogtrail.protocol.state import StateBody
 from fogtrail.protocol.tasks import Ack, Data
@@ -19,15 +19,17 @@ from fogtrail.protocol.tasks import Ack, Data
 _UNLIMITED_MB = 1e9
 
 
-class Tenant:
+class HostedDevice:
     """What this node holds for one device. It outlives its copies, so that an old plan cannot bring them back."""
 
-    def __init__(self, context: Context, clustering: Clustering, containers: Containers, plan: Plan) -> None:
+    def __init__(
+        self, context: Context, clustering: Clustering, containers: ContainerPool, plan: Plan
+    ) -> None:
         self.plan, self.heard_at = plan, context.now
-        self.residents: dict[str, Resident] = {}
+        self.replicas: dict[str, Replica] = {}
         self.backups: dict[int, Backup] = {}
         self._context, self._clustering, self._containers = context, clustering, containers
-        self._convoy = Convoy(context.agenda)
+        self._batcher = TaskBatcher(context.agenda)
         self._turned_down: dict[int, CopyStatus] = {}
         self._reporting = Alarm(context.agenda, self._report)
 
@@ -39,13 +41,13 @@ class Tenant:
         self._drop_all_but(mine, released=plan.modules == {})
         for module, entry in plan.modules.items():
             for copy in entry.running_copies:
-                if copy.epoch in mine and module not in self.residents and self._admits(copy, module):
+                if copy.epoch in mine and module not in self.replicas and self._admits(copy, module):
                     container = self._containers[plan.app, module]
-                    self.residents[module] = Resident(
+                    self.replicas[module] = Replica(
                         self._context,
                         self._clustering,
                         container,
-                        self._convoy,
+                        self._batcher,
                         plan,
                         copy.epoch,
                         self.changed,
@@ -58,8 +60,8 @@ class Tenant:
                     )
         for backup in self.backups.values():
             backup.rewire(plan)
-        for resident in self.residents.values():
-            resident.follow(plan)
+        for replica in self.replicas.values():
+            replica.follow(plan)
         self.changed()
 
     def vacate(self) -> None:
@@ -93,8 +95,8 @@ class Tenant:
         return False
 
     def _drop_all_but(self, epochs: set[int], *, released: bool) -> None:
-        for module in [module for module, resident in self.residents.items() if resident.epoch not in epochs]:
-            self.residents.pop(module).close(released=released)
+        for module in [module for module, replica in self.replicas.items() if replica.epoch not in epochs]:
+            self.replicas.pop(module).close(released=released)
         for epoch in [epoch for epoch in self.backups if epoch not in epochs]:
             self.backups.pop(epoch).close()
         self._turned_down = {epoch: status for epoch, status in self._turned_down.items() if epoch in epochs}
@@ -102,7 +104,7 @@ class Tenant:
     def _report(self) -> None:
         context, plan = self._context, self.plan
         copies = (
-            *(CopyStatus(r.epoch, r.state, r.detail) for r in self.residents.values()),
+            *(CopyStatus(r.epoch, r.state, r.detail) for r in self.replicas.values()),
             *(
                 CopyStatus(e, "ready" if backup.has_checkpoint else "starting")
                 for e, backup in self.backups.items()
@@ -118,35 +120,37 @@ class Tenant:
             self._reporting.set(context.settings.timing.silence_s)
 
 
-class Hosting:
+class Host:
     def __init__(self, context: Context, clustering: Clustering) -> None:
-        self.containers = Containers(context)
-        self.tenants: dict[str, Tenant] = {}
+        self.containers = ContainerPool(context)
+        self.hosted_devices: dict[str, HostedDevice] = {}
         self._context, self._clustering = context, clustering
         self._sweeping = Alarm(context.agenda, self._sweep)
 
     @property
-    def residents(self) -> Iterator[Resident]:
-        return (r for tenant in self.tenants.values() for r in tenant.residents.values() if r.is_open)
+    def replicas(self) -> Iterator[Replica]:
+        return (r for hosted in self.hosted_devices.values() for r in hosted.replicas.values() if r.is_open)
 
     @property
     def copies(self) -> int:
-        return sum(1 for _ in self.residents) + sum(len(tenant.backups) for tenant in self.tenants.values())
+        return sum(1 for _ in self.replicas) + sum(
+            len(hosted.backups) for hosted in self.hosted_devices.values()
+        )
 
-    def load(self) -> Load:
+    def load(self) -> FreeCapacity:
         context = self._context
         node, slots, ram_mb, mips, newest = context.node, 0, 0.0, 0.0, []
-        for resident in self.residents:
-            app, module = resident.instance.app, resident.module
+        for replica in self.replicas:
+            app, module = replica.instance.app, replica.module
             slots, ram_mb, mips = (
                 slots + 1,
                 ram_mb + app.modules[module].ram_mb,
                 mips + app.demand_mips(module),
             )
-            if context.now - resident.admitted_at <= PROMISE_S:
-                newest.append(f"{resident.instance.device}/{module}")
+            if context.now - replica.admitted_at <= PROMISE_S:
+                newest.append(f"{replica.instance.device}/{module}")
         free_mb = (node.ram_mb or _UNLIMITED_MB) - ram_mb
-        return Load(
+        return FreeCapacity(
             node.slots - slots,
             free_mb,
             node.mips - mips,
@@ -157,57 +161,57 @@ class Hosting:
         )
 
     def adopt(self, sender: str, plan: Plan) -> None:
-        tenant = self.tenants.get(plan.device)
-        if tenant is None:
-            tenant = self.tenants[plan.device] = Tenant(
+        hosted = self.hosted_devices.get(plan.device)
+        if hosted is None:
+            hosted = self.hosted_devices[plan.device] = HostedDevice(
                 self._context, self._clustering, self.containers, plan
             )
             self._sweeping.set(self._context.settings.timing.abandon_s / 4)
-        elif self._is_stale(plan, tenant):
-            self._context.send(sender, Adopt(tenant.plan))
+        elif self._is_stale(plan, hosted):
+            self._context.send(sender, Adopt(hosted.plan))
             return
-        elif plan.version == tenant.plan.version:
-            tenant.report()
+        elif plan.version == hosted.plan.version:
+            hosted.report()
             return
-        tenant.heard_at = self._context.now
-        tenant.follow(plan)
+        hosted.heard_at = self._context.now
+        hosted.follow(plan)
 
     def receive_flow(self, message: Data | Ack) -> None:
-        tenant = self.tenants.get(message.device)
-        if tenant and tenant.plan.session == message.session:
-            tenant.heard_at = self._context.agenda.now
-            resident = tenant.residents.get(message.target if isinstance(message, Data) else message.source)
-            if resident and resident.is_open:
-                resident.instance.receive(message)
+        hosted = self.hosted_devices.get(message.device)
+        if hosted and hosted.plan.session == message.session:
+            hosted.heard_at = self._context.agenda.now
+            replica = hosted.replicas.get(message.target if isinstance(message, Data) else message.source)
+            if replica and replica.is_open:
+                replica.instance.receive(message)
 
     def receive_state(self, message: StateBody) -> None:
-        tenant = self.tenants.get(message.device)
-        if tenant is None or tenant.plan.session != message.session:
+        hosted = self.hosted_devices.get(message.device)
+        if hosted is None or hosted.plan.session != message.session:
             return
-        tenant.heard_at = self._context.now
-        resident = tenant.residents.get(message.module)
-        if resident and resident.epoch == message.to_epoch:
-            resident.receive(message)
-        elif backup := tenant.backups.get(message.to_epoch):
+        hosted.heard_at = self._context.now
+        replica = hosted.replicas.get(message.module)
+        if replica and replica.epoch == message.to_epoch:
+            replica.receive(message)
+        elif backup := hosted.backups.get(message.to_epoch):
             backup.receive(message)
 
     def report_all(self) -> None:
-        for tenant in self.tenants.values():
-            if tenant.residents or tenant.backups:
-                tenant.report()
+        for hosted in self.hosted_devices.values():
+            if hosted.replicas or hosted.backups:
+                hosted.report()
 
     @staticmethod
-    def _is_stale(plan: Plan, tenant: Tenant) -> bool:
-        return plan.version < tenant.plan.version
+    def _is_stale(plan: Plan, hosted: HostedDevice) -> bool:
+        return plan.version < hosted.plan.version
 
     def _sweep(self) -> None:
         context, abandon_s = self._context, self._context.settings.timing.abandon_s
-        for device, tenant in list(self.tenants.items()):
-            if context.now - tenant.heard_at > abandon_s:
-                if tenant.residents:
+        for device, hosted in list(self.hosted_devices.items()):
+            if context.now - hosted.heard_at > abandon_s:
+                if hosted.replicas:
                     text = f"{device} has been silent for {abandon_s:g} s, so its instances were dropped"
                     context.note("abandoned", text, "warning", device)
-                self.tenants.pop(device).vacate()
+                self.hosted_devices.pop(device).vacate()
                 self._clustering.changed()
-        if self.tenants:
+        if self.hosted_devices:
             self._sweeping.set(abandon_s / 4)

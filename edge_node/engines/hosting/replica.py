@@ -4,28 +4,28 @@ from collections.abc import Callable
 
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
-from edge_node.engines.execution.batching import Convoy
-from edge_node.engines.execution.containers import Container
+from edge_node.engines.execution.batching import TaskBatcher
+from edge_node.engines.execution.containers import ModuleContainer
 from edge_node.engines.execution.instance import Instance
-from edge_node.engines.migration.checkpoints import Checkpointing
-from edge_node.engines.migration.destination import Arrival
-from edge_node.engines.migration.source import Departure
-from edge_node.engines.migration.transfer import Channel
+from edge_node.engines.migration.checkpoints import CheckpointSender
+from edge_node.engines.migration.destination import MoveDestination
+from edge_node.engines.migration.source import MoveSource
+from edge_node.engines.migration.transfer import StateChannel
 from fogtrail.protocol.control import CopyState
 from fogtrail.protocol.plan import Copy, Plan
-from fogtrail.protocol.records import Placement
+from fogtrail.protocol.records import PlacementChange
 from fogtrail.protocol.state import StateBody
 
 
-class Resident:
+class Replica:
     """`on_change` hears of each change of `state`. A copy that has failed has closed itself."""
 
     def __init__(
         self,
         context: Context,
         clustering: Clustering,
-        container: Container,
-        convoy: Convoy,
+        container: ModuleContainer,
+        batcher: TaskBatcher,
         plan: Plan,
         epoch: int,
         on_change: Callable[[], None],
@@ -35,20 +35,30 @@ class Resident:
         self.detail = ""
         self.is_open = True
         self._context, self._clustering, self._plan, self._on_change = context, clustering, plan, on_change
-        self._checkpointing: Checkpointing | None = None
-        self._departure: Departure | None = None
-        self._arrival: Arrival | None = None
+        self._checkpointing: CheckpointSender | None = None
+        self._move_source: MoveSource | None = None
+        self._move_destination: MoveDestination | None = None
         self._has_reported_loss = False
         self.instance = Instance(
-            context, container, convoy, plan, epoch, self._progressed, lambda why: self._become("failed", why)
+            context,
+            container,
+            batcher,
+            plan,
+            epoch,
+            self._progressed,
+            lambda why: self._become("failed", why),
         )
         entry = plan.modules[self.module]
         if entry.owner.epoch != epoch:
             self._origin = "migrated"
-            self._arrival = Arrival(self.instance, self._channel_to(entry.owner), entry.move, self._become)
+            self._move_destination = MoveDestination(
+                self.instance, self._channel_to(entry.owner), entry.move, self._become
+            )
         elif plan.deployed:
             self._origin = "restored"
-            self._arrival = Arrival(self.instance, self._channel_to(entry.backup), None, self._become)
+            self._move_destination = MoveDestination(
+                self.instance, self._channel_to(entry.backup), None, self._become
+            )
         else:
             self._origin = "placed"
             self.instance.intake.listen_from(0)
@@ -75,7 +85,7 @@ class Resident:
         if released and self.is_owner:
             self._record_placement(None, "released")
         self.is_open = False
-        for part in (self._arrival, self._departure, self._checkpointing):
+        for part in (self._move_destination, self._move_source, self._checkpointing):
             if part:
                 part.close()
         self.instance.close()
@@ -83,7 +93,7 @@ class Resident:
     def receive(self, message: StateBody) -> None:
         if not self.is_open:
             return
-        for part in (self._departure, self._arrival):
+        for part in (self._move_source, self._move_destination):
             if part and part.channel.peer.epoch == message.from_epoch:
                 part.receive(message)
         if self._checkpointing:
@@ -94,31 +104,33 @@ class Resident:
         if self.state != "ready" or entry.owner.epoch != self.epoch:
             return
         if self._checkpointing is None:
-            self._checkpointing = Checkpointing(self._context, self.instance, self._channel_to)
-            if self._arrival and self._origin == "migrated":
-                self._context.agenda.emit(self._arrival.record())
+            self._checkpointing = CheckpointSender(self._context, self.instance, self._channel_to)
+            if self._move_destination and self._origin == "migrated":
+                self._context.agenda.emit(self._move_destination.record())
             self._record_placement(self._context.node.id, self._origin)
         self._checkpointing.rewire(entry.backups)
-        if self._departure and (entry.move is None or entry.move.destination != self._departure.channel.peer):
-            departure, self._departure = self._departure, None
-            departure.call_off()
-        if entry.move and self._departure is None:
+        if self._move_source and (
+            entry.move is None or entry.move.destination != self._move_source.channel.peer
+        ):
+            move_source, self._move_source = self._move_source, None
+            move_source.call_off()
+        if entry.move and self._move_source is None:
             channel = self._channel_to(entry.move.destination)
-            self._departure = Departure(self.instance, self._checkpointing, channel, entry.move.mode)
+            self._move_source = MoveSource(self.instance, self._checkpointing, channel, entry.move.mode)
 
     def _progressed(self) -> None:
         if not self.is_open:
             return
         if self._checkpointing:
             self._checkpointing.progressed()
-            if self._departure:
-                self._departure.progressed()
+            if self._move_source:
+                self._move_source.progressed()
             intake = self.instance.intake
             has_lost_state = intake.forgotten or (intake.began_with_gap and self._origin == "restored")
             if has_lost_state and not self._has_reported_loss:
                 self._report_loss()
-        elif self._arrival:
-            self._arrival.progressed()
+        elif self._move_destination:
+            self._move_destination.progressed()
         elif self.instance.is_loaded:
             self._become("ready", "")
 
@@ -148,7 +160,7 @@ class Resident:
         }
         relation = next((name for name, holds in relations.items() if holds), "other")
         self._context.agenda.emit(
-            Placement(
+            PlacementChange(
                 self._context.now,
                 plan.device,
                 self.module,
@@ -160,5 +172,7 @@ class Resident:
             )
         )
 
-    def _channel_to(self, peer: Copy) -> Channel:
-        return Channel(self._context, self._plan.device, self._plan.session, self.module, self.epoch, peer)
+    def _channel_to(self, peer: Copy) -> StateChannel:
+        return StateChannel(
+            self._context, self._plan.device, self._plan.session, self.module, self.epoch, peer
+        )

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from edge_node.engines.context import Context
-from edge_node.engines.execution.containers import Container
+from edge_node.engines.execution.containers import ModuleContainer
 from edge_node.engines.execution.instance import Instance
 from edge_node.engines.execution.state_mirror import Changes
-from edge_node.engines.migration.transfer import WINDOW, Channel, Receiving, Sending
+from edge_node.engines.migration.transfer import WINDOW, StateChannel, TransferReceiver, TransferSender
 from fogtrail.agenda import Alarm
 from fogtrail.flows.log import Log
 from fogtrail.protocol.plan import Copy, Plan
@@ -20,16 +20,18 @@ _WINDOW_BESIDE_A_MOVE = 1
 
 @dataclass
 class _Target:
-    channel: Channel
+    channel: StateChannel
     # What the backup is known to hold.
     position: int | None = None
-    sending: Sending | None = None
+    sending: TransferSender | None = None
 
 
-class Checkpointing:
+class CheckpointSender:
     """Senders may forget only what every backup in the plan holds, so any one of those can restore."""
 
-    def __init__(self, context: Context, instance: Instance, channel_to: Callable[[Copy], Channel]) -> None:
+    def __init__(
+        self, context: Context, instance: Instance, channel_to: Callable[[Copy], StateChannel]
+    ) -> None:
         self._context, self._instance, self._channel_to = context, instance, channel_to
         self._targets: dict[int, _Target] = {}
         self._alarm = Alarm(context.agenda, self._checkpoint)
@@ -108,14 +110,19 @@ class Checkpointing:
                 self.progressed()
 
         outputs, changes = instance.outlet.log.since(since or 0), instance.store.changes(since)
-        target.sending = Sending(target.channel, header, outputs, changes, done)
+        target.sending = TransferSender(target.channel, header, outputs, changes, done)
 
 
 class Backup:
     """Holds an instance's latest whole checkpoint, in memory, and gives it to a new owner."""
 
     def __init__(
-        self, context: Context, container: Container, plan: Plan, epoch: int, on_first: Callable[[], None]
+        self,
+        context: Context,
+        container: ModuleContainer,
+        plan: Plan,
+        epoch: int,
+        on_first: Callable[[], None],
     ) -> None:
         self._context, self._container, self._epoch, self._on_first = context, container, epoch, on_first
         self._app, self._module = context.settings.catalogue[plan.app], container.key[1]
@@ -123,8 +130,8 @@ class Backup:
         self._lineage: int | None = None
         self._staged_outputs: list[tuple[int, Item]] = []
         self._staged: Changes = {}
-        self._receiving: Receiving | None = None
-        self._restoring: Sending | None = None
+        self._receiving: TransferReceiver | None = None
+        self._restoring: TransferSender | None = None
         self._is_standing_by = False
 
     @property
@@ -135,8 +142,8 @@ class Backup:
         owner = plan.modules[self._module].owner
         if self._receiving is None or self._receiving.channel.peer != owner:
             self._stop_restoring()
-            channel = Channel(self._context, plan.device, plan.session, self._module, self._epoch, owner)
-            self._receiving = Receiving(channel, self)
+            channel = StateChannel(self._context, plan.device, plan.session, self._module, self._epoch, owner)
+            self._receiving = TransferReceiver(channel, self)
         # No sooner, so that it does not slow the start of the containers that are needed now.
         if plan.deployed and not self._is_standing_by and self._context.node.slots:
             self._is_standing_by = True
@@ -159,7 +166,7 @@ class Backup:
         elif isinstance(message, Want) and self._restoring is None:
             header = Header("restore", None, self._log.end, 0, self._log.floor, self._store.horizon)
             outputs, changes = self._log.since(0), self._store.changes(None)
-            self._restoring = Sending(self._receiving.channel, header, outputs, changes, lambda: None)
+            self._restoring = TransferSender(self._receiving.channel, header, outputs, changes, lambda: None)
 
     def begin(self, header: Header) -> bool:
         self._staged_outputs, self._staged = [], {}

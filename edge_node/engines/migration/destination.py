@@ -7,7 +7,7 @@ from itertools import pairwise
 from edge_node.engines.events import EnteredPhase
 from edge_node.engines.execution.instance import Digests, Instance
 from edge_node.engines.execution.state_mirror import Changes
-from edge_node.engines.migration.transfer import Channel, Receiving
+from edge_node.engines.migration.transfer import StateChannel, TransferReceiver
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.control import CopyState
 from fogtrail.protocol.plan import Move
@@ -24,19 +24,19 @@ _STALL_SILENCES = 4
 _GAINING = 0.8
 
 
-class Arrival:
+class MoveDestination:
     """`move` is None for a restore. `on_state` hears "ready" once, or why the copy is of no use."""
 
     def __init__(
         self,
         instance: Instance,
-        channel: Channel,
+        channel: StateChannel,
         move: Move | None,
         on_state: Callable[[CopyState, str], None],
     ) -> None:
         self.channel, self._instance, self._move, self._on_state = channel, instance, move, on_state
         self._context = context = channel.context
-        self._receiving = Receiving(channel, self)
+        self._receiving = TransferReceiver(channel, self)
         self._phases: list[tuple[Phase, float]] = []
         self._header: Header | None = None
         self._is_asking = self._is_resuming = self._is_filled = self._is_over = False

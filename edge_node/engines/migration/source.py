@@ -5,8 +5,8 @@ from collections.abc import Callable
 from edge_node.engines.events import EnteredPhase
 from edge_node.engines.execution.instance import Digests, Instance
 from edge_node.engines.execution.state_mirror import Changes, size_bytes
-from edge_node.engines.migration.checkpoints import Checkpointing
-from edge_node.engines.migration.transfer import Channel, Sending
+from edge_node.engines.migration.checkpoints import CheckpointSender
+from edge_node.engines.migration.transfer import StateChannel, TransferSender
 from fogtrail.protocol.state import Compare, Compared, Got, Need, Purpose, StateBody, Want
 from fogtrail.site import Mode, Phase
 
@@ -16,14 +16,14 @@ _SHRINKING = 0.8
 _MOST_ROUNDS = 8
 
 
-class Departure:
+class MoveSource:
     def __init__(
-        self, instance: Instance, checkpointing: Checkpointing, channel: Channel, mode: Mode
+        self, instance: Instance, checkpointing: CheckpointSender, channel: StateChannel, mode: Mode
     ) -> None:
         self.channel = channel
         self._instance, self._checkpointing, self._mode = instance, checkpointing, mode
         self._context = channel.context
-        self._sending: Sending | None = None
+        self._sending: TransferSender | None = None
         self._wanted: tuple[float, float] | None = None
         self._copied_to: int | None = None
         self._rounds = self._round_bytes = 0
@@ -117,7 +117,7 @@ class Departure:
         header.stopped_s = 0.0 if self._stopped_at is None else now - self._stopped_at
         outputs = instance.outlet.log.since(self._copied_to or 0)
         self._copied_to = self._checkpointing.held_from = instance.position
-        self._sending = Sending(self.channel, header, outputs, changes, on_done)
+        self._sending = TransferSender(self.channel, header, outputs, changes, on_done)
 
     def _enter(self, phase: Phase) -> None:
         self._context.agenda.emit(EnteredPhase(phase))

@@ -24,7 +24,7 @@ _ENTRY_BYTES = 16
 
 
 @dataclass
-class Channel:
+class StateChannel:
     """The line from one copy of an instance's state to another."""
 
     context: Context
@@ -44,12 +44,12 @@ class Channel:
         self.context.send(self.peer.node, message)
 
 
-class Sending:
+class TransferSender:
     """One transfer. It never gives up by itself: the plan says when the other end no longer matters."""
 
     def __init__(
         self,
-        channel: Channel,
+        channel: StateChannel,
         header: Header,
         outputs: list[tuple[int, Item]],
         changes: Changes,
@@ -169,10 +169,10 @@ class Sink(Protocol):
         """For a refused transfer: the position from which changes would apply, if any."""
 
 
-class Receiving:
+class TransferReceiver:
     """Puts the chunks of one channel in order. A newer transfer replaces an unfinished one."""
 
-    def __init__(self, channel: Channel, sink: Sink) -> None:
+    def __init__(self, channel: StateChannel, sink: Sink) -> None:
         self.channel, self._sink = channel, sink
         self.received_bytes = 0
         self._start(0)

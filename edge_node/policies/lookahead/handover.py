@@ -9,7 +9,7 @@ from typing import NamedTuple
 from edge_node.policies.lookahead.course import Course, course_of
 from edge_node.policies.view import Mobility
 from fogtrail.geo import distance_m, offset_m, sojourn_time_s
-from fogtrail.protocol.control import Beacon, Card
+from fogtrail.protocol.control import Beacon, NodeInfo
 
 # The edge is near within this many times the position's error.
 _NEAR_ERRORS = 2.2
@@ -58,7 +58,7 @@ def is_near_the_edge(mobility: Mobility) -> bool:
     return (away.conjugate() * velocity).real > 0 and soon_m >= controller.range_m
 
 
-def successor(mobility: Mobility, members: Sequence[Card]) -> str:
+def successor(mobility: Mobility, members: Sequence[NodeInfo]) -> str:
     """The node that will cover the user furthest; or the controller, while it is better to wait."""
     course, controller = course_of(mobility.trail), mobility.controller
     others = [beacon for beacon in mobility.sensed if beacon.id != controller.id]
@@ -72,7 +72,9 @@ def successor(mobility: Mobility, members: Sequence[Card]) -> str:
     return max([controller, *others] if mobility.in_range else others, key=worth, default=controller).id
 
 
-def _despite_noise(mobility: Mobility, course: Course, others: list[Beacon], members: Sequence[Card]) -> str:
+def _despite_noise(
+    mobility: Mobility, course: Course, others: list[Beacon], members: Sequence[NodeInfo]
+) -> str:
     """A device that walks out of range takes the nearest node by itself, and at exactly the right moment.
 
     Going earlier risks a handover that was never needed. So it is done only for a node that is clearly better.

@@ -31,8 +31,8 @@ from edge_node.runtimes.sandbox import (
     HANG_S,
     HEADROOM_MB,
     HOST_PROGRAM,
-    Limits,
     SandboxError,
+    SandboxLimits,
     with_output,
 )
 from fogtrail.application import Application
@@ -98,11 +98,11 @@ class ContainerLauncher:
             raise RunError("Docker", f"cannot run modules ({explain(error)})", fix) from None
 
     def launch(
-        self, app: Application, module: str, limits: Limits, abandoned: threading.Event
-    ) -> "Container":
+        self, app: Application, module: str, limits: SandboxLimits, abandoned: threading.Event
+    ) -> "DockerContainer":
         name = f"fogtrail-{self._node_id}-{app.name}-{module}"
         name = "".join(c if c.isascii() and c.isalnum() else "-" for c in name) + f"-{secrets.token_hex(4)}"
-        container = Container(self, name, self._work / name[-8:], limits)
+        container = DockerContainer(self, name, self._work / name[-8:], limits)
         try:
             container.start(self._settings(app, module, limits, container.folder), abandoned)
         except BaseException as error:
@@ -128,7 +128,7 @@ class ContainerLauncher:
             self._warned.add(text)
             self._warn(text)
 
-    def resources(self, limits: Limits) -> dict[str, Any]:
+    def resources(self, limits: SandboxLimits) -> dict[str, Any]:
         """The SDK's arguments for those limits that this engine can enforce."""
         arguments = {
             "MemoryLimit": {"mem_limit": limits.memory_bytes},
@@ -149,7 +149,9 @@ class ContainerLauncher:
             if name not in self._able:
                 self.warn_once(f"Docker cannot {what} here, so modules run without that limit.")
 
-    def _settings(self, app: Application, name: str, limits: Limits, socket_folder: Path) -> dict[str, Any]:
+    def _settings(
+        self, app: Application, name: str, limits: SandboxLimits, socket_folder: Path
+    ) -> dict[str, Any]:
         module = app.modules[name]
         mounts = {_SOCKET_FOLDER: socket_folder}
         environment = {SOCKET_VARIABLE: f"{_SOCKET_FOLDER}/{_SOCKET_NAME}"}
@@ -202,8 +204,8 @@ def _python_environment(code: StagedCode) -> dict[str, str]:
     return numerical | FIXED_HASHES | {"PYTHONPATH": code.python_path, "PYTHONUTF8": "1", "HOME": "/tmp"}
 
 
-class Container:
-    def __init__(self, launcher: ContainerLauncher, name: str, folder: Path, limits: Limits) -> None:
+class DockerContainer:
+    def __init__(self, launcher: ContainerLauncher, name: str, folder: Path, limits: SandboxLimits) -> None:
         self.folder = folder
         self.connection: socket.socket
         self._launcher, self._api, self._name, self._limits = launcher, launcher.api, name, limits
@@ -227,7 +229,7 @@ class Container:
         reason = f"it did not connect to the socket at ${SOCKET_VARIABLE} in {HANG_S} s. See docs/modules.md."
         raise SandboxError(with_output(reason, self.last_output()))
 
-    def scale(self, limits: Limits) -> Limits:
+    def scale(self, limits: SandboxLimits) -> SandboxLimits:
         try:
             if limits.memory_bytes < self._limits.memory_bytes:
                 # A limit below what is in use would kill the container, and the other users' state with it.

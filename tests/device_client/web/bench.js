@@ -5,7 +5,7 @@ import * as lanes from "/phone/wire/lanes.js";
 import { encodeRecord } from "/phone/wire/telemetry.js";
 
 export { Connection } from "/phone/link/connection.js";
-export { Watching } from "/phone/link/failure_detector.js";
+export { FailureDetector } from "/phone/link/failure_detector.js";
 export { Locator } from "/phone/sensors/locator.js";
 export { Journal } from "/phone/storage/journal.js";
 export { Clock } from "/phone/clock.js";

@@ -6,7 +6,7 @@ import msgspec
 import pytest
 import yaml
 
-from device_client.session.attachment import Identity
+from device_client.session.attachment import DeviceIdentity
 from device_client.session.engine import Session
 from device_client.session.events import Leave, Moved, Sampled
 from fogtrail.application import ACTUATOR, SENSOR, Application, Flow, Module
@@ -23,7 +23,7 @@ FILES = sorted(Path(__file__).with_name("cases").glob("*.yaml"))
 CASES = {case["name"]: case for path in FILES for case in yaml.safe_load(path.read_text())}
 SHARED = [name for name, case in CASES.items() if not any("reload" in step for step in case["steps"])]
 # A session's number is the time in milliseconds, which takes more than 32 bits.
-ADA = Identity("ada", 1_800_000_000_123, "app", runs_modules=False)
+ADA = DeviceIdentity("ada", 1_800_000_000_123, "app", runs_modules=False)
 
 
 @pytest.mark.parametrize("name", SHARED)

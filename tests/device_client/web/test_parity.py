@@ -8,8 +8,8 @@ import pytest
 from device_client.session.engine import Session
 from fogtrail.protocol.link_events import Unwatch, Watch
 from tests.device_client.web.scripted_session import RELOAD, ScriptedSession
-from trials.simulation.faults.run import Storm
-from trials.simulation.faults.scenario import STORM_S
+from trials.simulation.faults.run import FaultRun
+from trials.simulation.faults.scenario import FAULTS_S
 
 
 def seeds(quick, every):
@@ -34,7 +34,7 @@ class Noted(Session):
 
 @pytest.mark.parametrize("seed", seeds(range(8), 200))
 def test_the_same_events_have_the_same_effects(seed, bench):
-    storm = Storm(seed)
+    storm = FaultRun(seed)
     for device in storm.rig.devices.values():
         device.session = Noted(as_phone(device), storm.rig.site)
     storm.play()
@@ -62,10 +62,10 @@ class Reloaded(ScriptedSession):
 
 @pytest.mark.parametrize("seed", seeds([1], 40))
 def test_results_are_exact_through_reloads_in_a_storm(seed, bench):
-    storm, chance = Storm(seed), random.Random(seed)
+    storm, chance = FaultRun(seed), random.Random(seed)
     for device in storm.rig.devices.values():
         device.session = Reloaded(bench, as_phone(device), storm.rig.site)
         for _ in range(8):
-            storm.rig.timeline.at(chance.uniform(0, 2 + STORM_S), device.hear, RELOAD)
+            storm.rig.timeline.at(chance.uniform(0, 2 + FAULTS_S), device.hear, RELOAD)
     assert storm.play().problems == []
     assert storm.rig.events("gap")

@@ -16,10 +16,10 @@ def test_a_node_is_down_after_silence_unless_it_was_the_page_that_stalled(bench)
     script = """() => {
       let [now, ring, told] = [0, null, []];
       const clock = { now: () => now, at: (_, action) => void (ring = action) };
-      const watching = new bench.Watching(clock, 1.5, (_, verdict) => told.push([now, verdict]), () => {});
-      const beat = (at, beat, state = "up") => ((now = at), watching.presence("a", { incarnation: 7, state, beat }));
+      const detector = new bench.FailureDetector(clock, 1.5, (_, verdict) => told.push([now, verdict]), () => {});
+      const beat = (at, beat, state = "up") => ((now = at), detector.presence("a", { incarnation: 7, state, beat }));
       const check = (at) => ((now = at), ring());
-      watching.add("a");
+      detector.add("a");
       beat(0.5, 1); check(1.5);
       beat(1.9, 1); check(2);
       beat(2.5, 1);

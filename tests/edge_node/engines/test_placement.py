@@ -6,7 +6,7 @@ from fogtrail.protocol import topics
 from fogtrail.protocol.control import Adopt, Attach, Drain, Packet
 from fogtrail.protocol.link_events import Received
 from fogtrail.protocol.plan import Plan
-from fogtrail.protocol.records import Placement
+from fogtrail.protocol.records import PlacementChange
 from fogtrail.protocol.tasks import Data
 from fogtrail.routes import DEVICE
 from tests.edge_node.engines.stage import (
@@ -27,7 +27,7 @@ from trials.simulation.faults import invariants
 def test_modules_fill_the_controller_then_its_cluster_then_the_parent():
     rig = play(stage(street(slots=2), chain("m1", "m2", "m3", "m4", "m5")), 2)
     assert owners(rig) == {"m1": "a", "m2": "a", "m3": "b", "m4": "b", "m5": "p"}
-    relations = {placed.module: placed.relation for placed in rig.of(Placement)}
+    relations = {placed.module: placed.relation for placed in rig.of(PlacementChange)}
     assert (relations["m1"], relations["m3"], relations["m5"]) == ("controller", "member", "parent")
     assert_exact(rig)
 
@@ -52,7 +52,7 @@ def test_a_node_needs_the_slot_the_memory_and_the_mips(limit):
 def test_a_second_user_shares_the_running_container():
     rig = play(stage(street(), walks={"w": STANDING, "v": STANDING}), 1)
     assert list(rig.nodes["a"].containers) == [("app", "m")]
-    assert len(rig.engines["a"].hosting.containers["app", "m"].guests) == 2
+    assert len(rig.engines["a"].hosting.containers["app", "m"].users) == 2
     assert_exact(rig)
 
 

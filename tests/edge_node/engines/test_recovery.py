@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from fogtrail.modules.values import decode
-from fogtrail.protocol.records import Handover, Placement, TasksLost
+from fogtrail.protocol.records import Handover, PlacementChange, TasksLost
 from fogtrail.site import Fault, Limits, Timing
 from tests.edge_node.engines.stage import (
     A_TO_B,
@@ -84,7 +84,7 @@ def test_a_node_that_comes_back_is_cleared_of_what_it_no_longer_owns(kind):
 
 def test_a_restored_module_comes_back_down_to_its_user():
     rig = play(stage(street(), walks=BETWEEN_A_AND_B, **fault("kill-node", "a")))
-    assert [(p.node, p.reason) for p in rig.of(Placement)] == [
+    assert [(p.node, p.reason) for p in rig.of(PlacementChange)] == [
         ("a", "placed"),
         ("p", "restored"),
         ("b", "migrated"),

@@ -1,6 +1,6 @@
 import pytest
 
-from edge_node.engines.migration.transfer import Channel
+from edge_node.engines.migration.transfer import StateChannel
 from fogtrail.protocol.records import Migration
 from fogtrail.protocol.state import Chunk
 from fogtrail.site import Links, Timing
@@ -12,14 +12,14 @@ from trials.simulation.faults import workload
 @pytest.fixture
 def chunks(monkeypatch):
     """When each chunk was sent, to which node, and its KiB."""
-    sent, send = [], Channel.send
+    sent, send = [], StateChannel.send
 
     def watched(self, message):
         if isinstance(message, Chunk):
             sent.append((self.context.now, self.peer.node, sum(len(p.data) for p in message.pieces) >> 10))
         send(self, message)
 
-    monkeypatch.setattr(Channel, "send", watched)
+    monkeypatch.setattr(StateChannel, "send", watched)
     return sent
 
 

@@ -5,7 +5,7 @@ from edge_node.policies.loading import BUILT_IN
 from fogtrail.protocol.records import Handover, Migration
 from fogtrail.site import Node
 from tests.trials.simulation.simulator.street import at, homes, of, simulate, street, walk
-from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.metrics import metrics
 from trials.simulation.simulator.simulation import Simulation
 
@@ -52,7 +52,7 @@ def test_two_users_who_race_for_one_node_each_end_up_whole():
         site, nodes=tuple(replace(node, slots=3) if node.id == "n2" else node for node in site.nodes)
     )
     walks = {walker.id: walk((0, 600 * (number % 2))) for number, walker in enumerate(site.walkers)}
-    simulation = Simulation(site, 1, Measured(walks))
+    simulation = Simulation(site, 1, Measurements(walks))
     simulation.run()
     assert sorted(homes(simulation, device) for device in walks) == [
         [n, n] for n in ("n0", "n1", "n2", "top")
@@ -89,7 +89,7 @@ def test_lookahead_spares_a_move_of_little_gain_in_a_crowd(walkers, home):
     site = street(slots=4, walkers=walkers, policy="lookahead")
     site = replace(site, nodes=(*site.nodes, Node("beside", 2, *at(700))))
     walks = {walker.id: walk((0, 0)) for walker in site.walkers} | {"w0": walk((0, 0), (30, 300))}
-    simulation = Simulation(site, 60, Measured(walks))
+    simulation = Simulation(site, 60, Measurements(walks))
     simulation.run()
     assert len(of(simulation, Handover)) == 1 and homes(simulation) == [home]
 
@@ -103,7 +103,7 @@ def test_in_a_crowd_lookahead_hands_a_user_back_towards_their_modules(others, co
     site = replace(site, nodes=(*nodes, Node("beside", 2, *at(700), slots=0)))
     way = walk((0, -300), (30, 250), (35, 150), (80, 150), (90, 300))
     walks = {walker.id: walk((0, 300)) for walker in site.walkers} | {"w0": way}
-    simulation = Simulation(site, 120, Measured(walks), every_report=every_report)
+    simulation = Simulation(site, 120, Measurements(walks), every_report=every_report)
     simulation.run()
     handovers = of(simulation, Handover)
     assert [handover.destination for handover in handovers] == controllers

@@ -7,7 +7,7 @@ from edge_node.policies import Request, Server
 from edge_node.policies.search import Search
 from fogtrail.application import Flow
 from fogtrail.costs import CostModel
-from fogtrail.protocol.control import Card, Load
+from fogtrail.protocol.control import FreeCapacity, NodeInfo
 from fogtrail.routes import DEVICE, Topology
 from fogtrail.site import Links, Model, Node
 from tests.trials.simulation.simulator.street import at
@@ -25,7 +25,11 @@ def random_case(chance):
     ]
     topology = Topology.settled(nodes, "overlap")
     servers = [
-        Server(Card(topology.places[n.id], 1, 0, 0, 0, False, Load(chance.randint(0, 2), 1e9, n.mips)))
+        Server(
+            NodeInfo(
+                topology.places[n.id], 1, 0, 0, 0, False, FreeCapacity(chance.randint(0, 2), 1e9, n.mips)
+            )
+        )
         for n in nodes
     ]
     modules = [name for name in app.order if app.modules[name].pin is None]

@@ -8,22 +8,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge_node.runtimes.frame_socket import Channel
-from edge_node.runtimes.protocol_guard import Conversation
+from edge_node.runtimes.frame_socket import FrameSocket
+from edge_node.runtimes.protocol_guard import ProtocolGuard
 from edge_node.runtimes.sandbox import SandboxError
 from fogtrail.modules.frames import pack
-from fogtrail.modules.protocol import MOST_OUTPUT_BYTES, VERSION, Hello, Loaded, Open, Outcome, Ran, Run
+from fogtrail.modules.protocol import MOST_OUTPUT_BYTES, VERSION, Hello, Loaded, Open, Ran, Run, TaskOutcome
 
-FINE = Outcome(b"\x01", 1, [("key", b"\x02"), ("gone", None)])
+FINE = TaskOutcome(b"\x01", 1, [("key", b"\x02"), ("gone", None)])
 encode = msgspec.msgpack.encode
 
 
 def asked():
-    conversation = Conversation()
-    conversation.read(encode(Hello(VERSION)))
-    conversation.admit(Open(1, b"\x80"))
-    conversation.admit(Run(1, [(0, {})]))
-    return conversation
+    protocol_guard = ProtocolGuard()
+    protocol_guard.read(encode(Hello(VERSION)))
+    protocol_guard.admit(Open(1, b"\x80"))
+    protocol_guard.admit(Run(1, [(0, {})]))
+    return protocol_guard
 
 
 @pytest.mark.parametrize(
@@ -35,9 +35,9 @@ def asked():
         Ran(1, []),
         Ran(1, [FINE, FINE]),
         Ran(1, [FINE], "key"),
-        Ran(1, [Outcome(b"", 1, [])]),
-        Ran(1, [Outcome(bytes(MOST_OUTPUT_BYTES + 1), 1, [])]),
-        Ran(1, [Outcome(b"\xc0", 1, FINE.writes, "failed")]),
+        Ran(1, [TaskOutcome(b"", 1, [])]),
+        Ran(1, [TaskOutcome(bytes(MOST_OUTPUT_BYTES + 1), 1, [])]),
+        Ran(1, [TaskOutcome(b"\xc0", 1, FINE.writes, "failed")]),
     ],
 )
 def test_a_reply_that_does_not_fit_its_request_is_a_breach(reply):
@@ -47,7 +47,7 @@ def test_a_reply_that_does_not_fit_its_request_is_a_breach(reply):
 
 def test_a_newer_protocol_is_refused():
     with pytest.raises(SandboxError, match="Upgrade fogtrail"):
-        Conversation().read(encode(Hello(VERSION + 1)))
+        ProtocolGuard().read(encode(Hello(VERSION + 1)))
 
 
 def feed(chunks, on_body):
@@ -59,7 +59,7 @@ def feed(chunks, on_body):
         ours, theirs = socket.socketpair()
         with ours, theirs:
             theirs.setblocking(False)
-            channel = Channel(ours, on_body, lambda fault: (channel.close(), ended.set_result(fault)))
+            channel = FrameSocket(ours, on_body, lambda fault: (channel.close(), ended.set_result(fault)))
             for chunk in chunks:
                 await loop.sock_sendall(theirs, chunk)
                 await asyncio.sleep(0)
@@ -84,11 +84,11 @@ def test_frames_arrive_whole_however_the_stream_is_cut(sizes, data):
 def test_a_damaged_reply_is_read_or_is_a_breach(at, removed, inserted):
     frame = pack(Ran(1, [FINE]))
     damaged = frame[:at] + inserted + frame[at + removed :]
-    conversation, crashes = asked(), []
+    protocol_guard, crashes = asked(), []
 
     def read(body):
         try:
-            conversation.read(body)
+            protocol_guard.read(body)
         except Exception as error:
             crashes.extend([] if isinstance(error, SandboxError) else [error])
             raise

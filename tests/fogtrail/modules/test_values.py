@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fogtrail.modules.frames import pack, pack_in_pieces, read_body
-from fogtrail.modules.protocol import Outcome, Ran, Reply
+from fogtrail.modules.protocol import Ran, Reply, TaskOutcome
 from fogtrail.modules.values import decode, encode, encode_result, to_json
 
 
@@ -40,7 +40,7 @@ def test_a_result_is_the_map_of_its_parts():
 def test_large_writes_are_framed_without_a_copy():
     large = bytes(2 << 20)
     writes = [("a", b"\x01"), ("large", large), ("gone", None)]
-    ran = Ran(7, [Outcome(b"\x02", 5, writes), Outcome(b"\xc0", 1, [], "failed")], "key")
+    ran = Ran(7, [TaskOutcome(b"\x02", 5, writes), TaskOutcome(b"\xc0", 1, [], "failed")], "key")
     pieces = pack_in_pieces(ran)
     assert any(piece is large for piece in pieces)
     assert msgspec.msgpack.decode(read_body(io.BytesIO(b"".join(pieces)).read), type=Reply) == ran

@@ -7,8 +7,8 @@ import pytest
 import yaml
 
 from fogtrail.errors import InputError, RunError
-from provisioning.deploy.ansible import Answer, read_answer
-from provisioning.deploy.rollout import Options, Rollout, choose_machines
+from provisioning.deploy.ansible import InstallerReply, read_answer
+from provisioning.deploy.rollout import Rollout, RolloutOptions, choose_machines
 from provisioning.fleet import operations
 from provisioning.fleet.folder import Fleet
 from provisioning.install.machines import find_machine
@@ -16,7 +16,11 @@ from provisioning.install.ssh import SshKeys
 from tests.needs import fogtrail, program
 from tests.provisioning.install.fleets import provisioned
 
-GOOD = {"stage": Answer("staged", "new"), "switch": Answer("running", "new"), "back": Answer("back", "old")}
+GOOD = {
+    "stage": InstallerReply("staged", "new"),
+    "switch": InstallerReply("running", "new"),
+    "back": InstallerReply("back", "old"),
+}
 MAST = ["stage mast", "drain mast", "switch mast"]
 
 
@@ -37,7 +41,7 @@ class Machines:
 
     def deploy(self, fleet):
         machines = choose_machines(fleet, SshKeys(fleet), [])
-        return [outcome.state for outcome in Rollout(fleet, self, Options()).run(machines)]
+        return [outcome.state for outcome in Rollout(fleet, self, RolloutOptions()).run(machines)]
 
     def run(self, machine, step, options=()):
         self.steps.append(f"{step} {machine.id}")
@@ -62,7 +66,7 @@ def test_one_node_at_a_time_and_drained_only_once_its_release_is_ready(fleet, mo
 
 @pytest.mark.parametrize(("word", "after"), [("unchanged", ["reopen gate"]), ("unreachable", [])])
 def test_a_node_that_is_unchanged_or_off_does_not_hold_up_the_rest(fleet, monkeypatch, word, after):
-    machines = Machines(monkeypatch, stage=Answer(word))
+    machines = Machines(monkeypatch, stage=InstallerReply(word))
     assert machines.deploy(fleet) == [word, "installed"]
     assert machines.steps == ["stage gate", *after, *MAST]
 
@@ -70,15 +74,15 @@ def test_a_node_that_is_unchanged_or_off_does_not_hold_up_the_rest(fleet, monkey
 @pytest.mark.parametrize(
     ("script", "cause", "steps"),
     [
-        ({"stage": Answer("failed")}, "still runs", "stage"),
+        ({"stage": InstallerReply("failed")}, "still runs", "stage"),
         (
-            {"switch": Answer("back", "old")},
+            {"switch": InstallerReply("back", "old")},
             "did not come up, so it is back on old",
             "stage drain switch reopen",
         ),
         ({"is_heard": False}, "could not be reached.*back on old", "stage drain switch back reopen"),
-        ({"switch": Answer("failed")}, "could not go back", "stage drain switch reopen"),
-        ({"switch": Answer("unreachable")}, "connection broke", "stage drain switch reopen"),
+        ({"switch": InstallerReply("failed")}, "could not go back", "stage drain switch reopen"),
+        ({"switch": InstallerReply("unreachable")}, "connection broke", "stage drain switch reopen"),
     ],
 )
 def test_a_failure_ends_the_deployment(fleet, monkeypatch, script, cause, steps):

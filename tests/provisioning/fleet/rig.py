@@ -16,7 +16,7 @@ from broker.fleet.bundle import Bundle
 from broker.fleet.credential import Credential
 from broker.fleet.mosquitto import FleetBroker
 from fogtrail.site_file import load_site
-from provisioning.bundles.provision import Options, provision
+from provisioning.bundles.provision import ProvisionOptions, provision
 from provisioning.fleet.enrolment import enrol
 from provisioning.fleet.folder import Fleet
 from provisioning.fleet.operations import survey
@@ -87,10 +87,10 @@ class Rig:
 
     def provision(self, **options):
         site = load_site(write_site(self.folder / "site", self.entries))
-        provision(site, self.path, Options(installable=False, **options))
+        provision(site, self.path, ProvisionOptions(installable=False, **options))
 
     def enrol(self, *names):
-        return [Credential(enrol(self.fleet, name).file).papers for name in names]
+        return [Credential(enrol(self.fleet, name).file).manifest for name in names]
 
     def start(self, node, bundle=None, prefix=(), env=None):
         """`bundle` is the node's own copy, where it must not follow the fleet folder."""
@@ -135,8 +135,8 @@ class Rig:
         self._stack.callback(probe.close)
         return probe
 
-    def device(self, node, listener, papers, **options):
-        return self.probe(node, listener, login=(papers.device, papers.secret), **options)
+    def device(self, node, listener, manifest, **options):
+        return self.probe(node, listener, login=(manifest.device, manifest.secret), **options)
 
     def machine(self, node, bundle, **options):
         """A client with the certificate of a node or of the hub; `bundle` is a path in the fleet folder."""

@@ -20,12 +20,12 @@ from fogtrail.errors import InputError
 from fogtrail.site_file import load_site
 from provisioning.bundles import wheel
 from provisioning.bundles.local_fleet import LocalFleet
-from provisioning.bundles.provision import HUB, Options, provision
+from provisioning.bundles.provision import HUB, ProvisionOptions, provision
 from provisioning.credentials import authority
 from provisioning.credentials.public_certificate import PublicCertificate
 from provisioning.fleet.enrolment import enrol, revoke
 from provisioning.fleet.folder import Fleet
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 from tests.needs import fogtrail, need, program
 from tests.provisioning.fleet.rig import LAT, LON, node_entry, write_site
 
@@ -41,7 +41,7 @@ def files(folder):
 
 def again(folder, entries=ENTRIES, **options):
     site = load_site(write_site(folder.parent / "site", entries))
-    return provision(site, folder, Options(installable=False, **options))
+    return provision(site, folder, ProvisionOptions(installable=False, **options))
 
 
 def verifies(root, certificate, *options):
@@ -186,7 +186,7 @@ def test_a_public_certificate_serves_the_hosts_that_it_covers(folder, tmp_path):
 
 
 def test_enrolment_gives_a_pseudonym_and_keeps_the_secret_in_the_fragment(folder):
-    hub = Hub.open(folder)
+    hub = FleetHub.open(folder)
     enrolment = hub.enrol()
     link = urlsplit(enrolment.link)
     told = {key: value for key, [value] in parse_qs(link.fragment).items()}
@@ -198,7 +198,7 @@ def test_enrolment_gives_a_pseudonym_and_keeps_the_secret_in_the_fragment(folder
     assert hub.admits(enrolment.device, secret) and not hub.admits(enrolment.device, secret[1:])
     revoke(Fleet.open(folder), [enrolment.device])
     assert not hub.admits(enrolment.device, secret) and not enrolment.file.exists()
-    assert not Hub.open(folder / "hub").can_enrol
+    assert not FleetHub.open(folder / "hub").can_enrol
 
 
 def test_a_local_fleet_is_on_loopback_whatever_the_site_says(tmp_path):
@@ -209,7 +209,7 @@ def test_a_local_fleet_is_on_loopback_whatever_the_site_says(tmp_path):
         f"listener {n} 127.0.0.1" for n in (4, 5, 6)
     ]
     assert str(local.hub.locate("Gate_1")) == "mqtts://127.0.0.1:1"
-    assert Credential(Path(*local.device_arguments("w1"))).papers.device == "w1"
+    assert Credential(Path(*local.device_arguments("w1"))).manifest.device == "w1"
 
 
 @pytest.mark.parametrize(
@@ -229,7 +229,7 @@ def test_a_local_fleet_is_on_loopback_whatever_the_site_says(tmp_path):
         (lambda f: again(f, rekey=("lakes",)), "Did you mean `lake`"),
         (lambda f: again(f.parent / "site"), "neither empty nor a fleet"),
         (
-            lambda f: provision(load_site(write_site(f.parent / "b", ENTRIES, "b")), f, Options()),
+            lambda f: provision(load_site(write_site(f.parent / "b", ENTRIES, "b")), f, ProvisionOptions()),
             "belongs to the site",
         ),
         (lambda f: Fleet.open(f / "nodes/lake"), "This is a bundle"),
@@ -286,12 +286,12 @@ def test_our_wheel_can_pack_itself_again_once_installed(tmp_path):
 def test_a_fleet_folder_of_format_1_opens_and_can_be_provisioned_again(tmp_path):
     """Nothing here depends on the date: a certificate that has run out is simply renewed."""
     folder = shutil.copytree(FIXTURE, tmp_path / "fleet")
-    before, secret = Fleet.open(folder), Credential(folder / "devices/w1.fogtrail").papers.secret
+    before, secret = Fleet.open(folder), Credential(folder / "devices/w1.fogtrail").manifest.secret
     assert list(Bundle.open(folder / "nodes/gate").directory().nodes) == list(before.members) == ["gate"]
     assert Credential(folder / "devices/w1.fogtrail").unpack_site(tmp_path / "laptop").walkers[0].id == "w1"
 
-    after = provision(before.site, folder, Options(installable=False)).fleet
+    after = provision(before.site, folder, ProvisionOptions(installable=False)).fleet
     assert after.members == before.members and after.register.serial == before.register.serial
     assert verifies(FIXTURE / "authority.crt", folder / "nodes/gate/keys/identity.crt", "-no_check_time")
-    assert Credential(enrol(after, "w1").file).papers.secret == secret
-    assert Hub.open(folder).admits("w1", secret) and list(Hub.open(folder).access.devices) == ["w1"]
+    assert Credential(enrol(after, "w1").file).manifest.secret == secret
+    assert FleetHub.open(folder).admits("w1", secret) and list(FleetHub.open(folder).access.devices) == ["w1"]

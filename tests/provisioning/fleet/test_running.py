@@ -13,7 +13,7 @@ import pytest
 
 from broker import loop
 from provisioning.fleet.enrolment import revoke
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 from provisioning.fleet.operations import drain, survey, wait_until_up
 from tests.needs import fogtrail, until
 from tests.provisioning.fleet.rig import LAPTOPS, LAT, LON, Rig, loopback_host, node_entry
@@ -57,7 +57,7 @@ def test_a_node_added_later_is_learnt_of_by_nodes_laptops_and_the_hub(tmp_path):
     with Rig(tmp_path, [node_entry("gate", loopback_host())]) as rig:
         rig.enrol("w1")
         rig.start("gate", shutil.copytree(rig.path / "nodes/gate", tmp_path / "card"))
-        hub = Hub.open(shutil.copytree(rig.path / "hub", tmp_path / "hub"))
+        hub = FleetHub.open(shutil.copytree(rig.path / "hub", tmp_path / "hub"))
         walk = rig.walk()
         walk.goes_on()
 
@@ -120,7 +120,7 @@ def test_a_revoked_node_is_cut_off_and_its_user_loses_nothing(pair, is_told):
 
 def test_the_recorder_lets_go_of_a_revoked_node(pair):
     pair.start("gate", shutil.copytree(pair.path / "nodes/gate", pair.folder / "card"))
-    hub, heard = Hub.open(pair.path), []
+    hub, heard = FleetHub.open(pair.path), []
 
     async def record():
         brokers = Brokers(hub.locate, {pair.names.presence(): lambda node, *_: heard.append(node)})
@@ -155,7 +155,7 @@ def test_status_says_what_is_wrong_with_each_node(pair):
     backup = shutil.copytree(pair.path, pair.folder / "backup")
     pair.enrol("later")
     survey(pair.fleet)
-    assert "--serial 4" in survey(Hub.open(backup))[0].findings[0].fix
+    assert "--serial 4" in survey(FleetHub.open(backup))[0].findings[0].fix
 
     pair.daemons["gate"].send_signal(signal.SIGKILL)
     pair.daemons["lake"].terminate()

@@ -206,8 +206,8 @@ def test_revoking_a_device_ends_its_live_connections_and_nobody_elses(rig, walk)
     bystander.hears(b"afterwards")
     for probe in live:
         assert probe.closed.wait(30) and b"afterwards" not in probe.payloads()
-    for papers in (laptop, phone):
-        assert not any(rig.device("gate", listener, papers).is_in for listener in (LAPTOPS, PHONES))
+    for manifest in (laptop, phone):
+        assert not any(rig.device("gate", listener, manifest).is_in for listener in (LAPTOPS, PHONES))
     walk.goes_on()
     (track := rig.folder / "track.csv").write_text(f"lat,lon\n{LAT},{LON}\n{LAT},{LON + 1e-4}\n")
     options = "--track", track, "--state", rig.folder / "thief", "--patience-s", 2
@@ -274,7 +274,7 @@ def test_a_hub_with_a_new_key_shuts_out_the_old_one(rig):
 
 
 def test_no_secret_is_in_a_log_or_left_on_a_node(rig, walk):
-    secrets = [papers.secret.encode() for papers in rig.enrol("w1", "ann", "eve")]
+    secrets = [manifest.secret.encode() for manifest in rig.enrol("w1", "ann", "eve")]
     files = [*rig.folder.glob("*.log"), *rig.folder.glob("state-*/**/*"), *rig.path.glob("nodes/**/*")]
     contents = [path.read_bytes() for path in files if path.is_file()]
     assert len(contents) > 20 and not any(secret in content for secret in secrets for content in contents)

@@ -7,7 +7,7 @@ from device_client.positions.walks import Walk
 from fogtrail.application import load_application
 from fogtrail.geo import Point, distance_m, moved
 from fogtrail.site import Node, Site, Walker
-from trials.planning.coverage import Coverage
+from trials.planning.coverage import WalkCoverage
 from trials.planning.forecast import forecast
 from trials.planning.layout import nodes_along, with_hierarchy
 from trials.planning.paper import paper_site
@@ -23,7 +23,7 @@ def at(east_m, north_m=0):
 
 def test_stays_worked_out_on_paper():
     nodes = [Node(name, 1, *at(x)) for name, x in (("a", 0), ("brief", 250), ("b", 350), ("c", 900))]
-    stays = Coverage(nodes).stays([(0, *at(0)), (100, *at(100)), (1000, *at(1000))])
+    stays = WalkCoverage(nodes).stays([(0, *at(0)), (100, *at(100)), (1000, *at(1000))])
     found = [(round(start), round(end), node and node.id) for start, end, node in stays]
     assert found == [(0, 200, "a"), (200, 550, "b"), (550, 700, None), (700, 1000, "c")]
 
@@ -32,7 +32,7 @@ def test_stays_worked_out_on_paper():
 def test_stays_agree_with_sampling_the_walk(spots, seed):
     nodes = [Node(f"n{index}", 1, *at(*spot)) for index, spot in enumerate(spots)]
     walk = Walk([(10 * step, *at(seed * step**2 % 1800 - 900, seed * step % 700)) for step in range(6)])
-    stays = Coverage(nodes).stays(walk.waypoints(50))
+    stays = WalkCoverage(nodes).stays(walk.waypoints(50))
     assert sum(stay.end_s - stay.start_s for stay in stays) == pytest.approx(50)
     for start_s, end_s, node in stays:
         for share in (0.01, 0.5, 0.99):
@@ -44,7 +44,7 @@ def test_stays_agree_with_sampling_the_walk(spots, seed):
 def test_proposed_nodes_cover_the_route_under_one_root(corners):
     waypoints = [(100 * index, *at(*corner)) for index, corner in enumerate(corners)]
     nodes = with_hierarchy(nodes_along(waypoints, 200))
-    assert all(stay.node for stay in Coverage(nodes).stays(waypoints))
+    assert all(stay.node for stay in WalkCoverage(nodes).stays(waypoints))
     assert [node.level for node in nodes].count(nodes[-1].level) == 1
 
 

@@ -18,15 +18,15 @@ from fogtrail.files.toml import is_id, suggestion
 from fogtrail.protocol.control import Latitude, Longitude
 from fogtrail.protocol.records import Event
 from fogtrail.site import Mode, Site
-from trials.live.dashboard.node_orders import Choice, Steering
-from trials.live.dashboard.scene_updates import Watch
+from trials.live.dashboard.node_orders import Choice, NodeOrders
+from trials.live.dashboard.scene_updates import SceneUpdater
 from trials.live.recording.recorder import Recorder
 
 if TYPE_CHECKING:
-    from provisioning.fleet.hub import Hub
+    from provisioning.fleet.hub import FleetHub
 
 MOST_NOTE_CHARACTERS = 2000
-Name = Annotated[str, Meta(max_length=200)]
+OrderText = Annotated[str, Meta(max_length=200)]
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Controls:
     # A name for the trial's folder, which may be empty, and the site with the policy that the nodes confirmed.
     start: Callable[[str, Site], object] | None = None
     stop: Callable[[], object] | None = None
-    hub: "Hub | None" = None
+    hub: "FleetHub | None" = None
     phone_port: int = 8443
 
 
@@ -52,29 +52,29 @@ class Note(_Order, tag="note"):
     text: Annotated[str, Meta(max_length=MOST_NOTE_CHARACTERS)]
 
 
-class Drain(_Order, tag="drain"):
-    node: Name
+class DrainNode(_Order, tag="drain"):
+    node: OrderText
     on: bool = True
 
 
 class Kill(_Order, tag="kill"):
-    node: Name
+    node: OrderText
 
 
 class Restart(_Order, tag="restart"):
-    node: Name
+    node: OrderText
 
 
-class Drag(_Order, tag="drag"):
-    walker: Name
+class DragWalker(_Order, tag="drag"):
+    walker: OrderText
     lat: Latitude
     lon: Longitude
 
 
 class Start(_Order, tag="start"):
-    policy: Name
+    policy: OrderText
     migration: Mode
-    name: Name = ""
+    name: OrderText = ""
 
 
 class Stop(_Order, tag="stop"):
@@ -86,17 +86,17 @@ class Trust(_Order, tag="trust"):
 
 
 class Enrol(_Order, tag="enrol"):
-    name: Name = ""
-    app: Name = ""
+    name: OrderText = ""
+    app: OrderText = ""
 
 
-Order = Note | Drain | Kill | Restart | Drag | Start | Stop | Trust | Enrol
-_decode = msgspec.json.Decoder(Order).decode
+OperatorOrder = Note | DrainNode | Kill | Restart | DragWalker | Start | Stop | Trust | Enrol
+_decode = msgspec.json.Decoder(OperatorOrder).decode
 
 
-def read_order(body: bytes) -> Order:
+def read_order(body: bytes) -> OperatorOrder:
     try:
-        order: Order = _decode(body)
+        order: OperatorOrder = _decode(body)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise InputError(
             "the order", f"cannot be read ({error})", "Correct it, or reload the page."
@@ -104,11 +104,18 @@ def read_order(body: bytes) -> Order:
     return order
 
 
-class Desk:
+class OrderHandler:
     """Carries out the operator's orders."""
 
-    def __init__(self, recorder: Recorder, controls: Controls, watch: Watch, steering: Steering) -> None:
-        self._recorder, self._controls, self._watch, self._steering = recorder, controls, watch, steering
+    def __init__(
+        self, recorder: Recorder, controls: Controls, watch: SceneUpdater, node_orders: NodeOrders
+    ) -> None:
+        self._recorder, self._controls, self._watch, self._node_orders = (
+            recorder,
+            controls,
+            watch,
+            node_orders,
+        )
         self.policies = list(dict.fromkeys((*BUILT_IN, recorder.site.policy)))
         self.offered = ["note", "drain"]
         self.offered += [
@@ -119,7 +126,7 @@ class Desk:
         # Two operators may press at once.
         self._switching = asyncio.Lock()
 
-    async def obey(self, order: Order) -> dict[str, Any]:
+    async def obey(self, order: OperatorOrder) -> dict[str, Any]:
         controls, name = self._controls, str(order.__struct_config__.tag)
         if name not in self.offered:
             raise InputError(
@@ -130,11 +137,11 @@ class Desk:
                 if not order.text.strip():
                     raise InputError("the note", "is empty", "Write something first.")
                 self._recorder.note(order.text)
-            case Drain():
-                await self._steering.drain(self._node(order.node), order.on)
+            case DrainNode():
+                await self._node_orders.drain(self._node(order.node), order.on)
             case Kill() | Restart():
                 await _call(getattr(controls, name), self._node(order.node))
-            case Drag():
+            case DragWalker():
                 await self._drag(order)
             case Start():
                 async with self._switching:
@@ -150,7 +157,7 @@ class Desk:
             raise InputError(node, "is not a node of this site", suggestion(node, list(known)))
         return node
 
-    async def _drag(self, order: Drag) -> None:
+    async def _drag(self, order: DragWalker) -> None:
         if order.walker not in (known := [walker.id for walker in self._recorder.site.walkers]):
             raise InputError(order.walker, "is not a walker of this site", suggestion(order.walker, known))
         await _call(self._controls.drag, order.walker, order.lat, order.lon)
@@ -158,7 +165,7 @@ class Desk:
         self._recorder.record(Event(time.monotonic(), "dragged", text, device=order.walker))
 
     async def _start(self, order: Start) -> None:
-        recorder, steering, name = self._recorder, self._steering, order.name.strip()
+        recorder, node_orders, name = self._recorder, self._node_orders, order.name.strip()
         if recorder.folder:
             raise InputError(recorder.folder.name, "is still being recorded", "Stop that trial first.")
         if name and not is_id(name):
@@ -169,15 +176,15 @@ class Desk:
                 order.policy, "is not a policy of this site", suggestion(order.policy, self.policies)
             )
         load_policy(order.policy, recorder.site.path.parent)
-        before = steering.wanted
-        steering.choose(Choice(order.policy, order.migration))
+        before = node_orders.wanted
+        node_orders.choose(Choice(order.policy, order.migration))
         try:
-            await steering.confirm()
+            await node_orders.confirm()
             site = msgspec.structs.replace(recorder.site, policy=order.policy, migration=order.migration)
             await _call(self._controls.start, name, site)
         except InputError:
             if before:
-                steering.choose(before)
+                node_orders.choose(before)
             raise
         self._watch.follow_trial()
 

@@ -7,7 +7,7 @@ from trials.live.dashboard.alerts import alerts
 from trials.live.dashboard.history import RECENT_S, History
 from trials.live.dashboard.scene import TRAIL_POINTS, TRAIL_STEP_S, NodeState, Scene, WalkerState
 
-Frame = dict[str, Any]
+PageFrame = dict[str, Any]
 
 _MOVE_SHOWN_S = 5.0
 # With more walkers than this, only the chosen one has a trail.
@@ -30,12 +30,12 @@ class Moment(NamedTuple):
     zero_s: float
 
 
-def site_section(site: Site) -> Frame:
+def site_section(site: Site) -> PageFrame:
     deadlines_ms = {app.deadline_ms for app in site.catalogue.values()}
     return {"name": site.name, "deadline_ms": deadlines_ms.pop() if len(deadlines_ms) == 1 else None}
 
 
-def positions(moment: Moment, focus: Focus) -> Frame:
+def positions(moment: Moment, focus: Focus) -> PageFrame:
     """The sections that are worth sending several times a second."""
     scene, now_s = moment.scene, moment.now_s
     spots = {}
@@ -58,7 +58,7 @@ def positions(moment: Moment, focus: Focus) -> Frame:
     return {"now_s": round(now_s - moment.zero_s, 1), "spots": spots, "moves": moves}
 
 
-def figures(moment: Moment, focus: Focus) -> Frame:
+def figures(moment: Moment, focus: Focus) -> PageFrame:
     """The other sections."""
     scene, now_s = moment.scene, moment.now_s
     lately = moment.history.lately(None, now_s)
@@ -82,7 +82,7 @@ def figures(moment: Moment, focus: Focus) -> Frame:
     }
 
 
-def _node(known: NodeState, scene: Scene, now_s: float) -> Frame:
+def _node(known: NodeState, scene: Scene, now_s: float) -> PageFrame:
     node, status, state = known.node, known.status, scene.node_state(known, now_s)
     place, spot = status or known.place, status or node
     current = status if state in ("up", "draining") else None
@@ -104,7 +104,7 @@ def _node(known: NodeState, scene: Scene, now_s: float) -> Frame:
     }
 
 
-def _walker(moment: Moment, name: str, walker: WalkerState) -> Frame:
+def _walker(moment: Moment, name: str, walker: WalkerState) -> PageFrame:
     return {
         "id": name,
         "label": walker.label,
@@ -117,7 +117,7 @@ def _walker(moment: Moment, name: str, walker: WalkerState) -> Frame:
     }
 
 
-def _chart(moment: Moment, focus: Focus) -> Frame:
+def _chart(moment: Moment, focus: Focus) -> PageFrame:
     width_s, buckets = moment.history.buckets(focus.walker, moment.now_s, whole=focus.whole)
     to_s = moment.now_s - moment.zero_s
     from_s = 0.0 if focus.whole else max(0.0, to_s - RECENT_S)

@@ -17,16 +17,16 @@ from fogtrail.site import MODES, Mode
 from trials.live.dashboard import frames, server
 from trials.live.dashboard.address import Address
 from trials.live.dashboard.alerts import Alert
-from trials.live.dashboard.controls import Controls, Desk, read_order
-from trials.live.dashboard.frames import Focus, Frame
-from trials.live.dashboard.node_orders import Choice, Steering
+from trials.live.dashboard.controls import Controls, OrderHandler, read_order
+from trials.live.dashboard.frames import Focus, PageFrame
+from trials.live.dashboard.node_orders import Choice, NodeOrders
 from trials.live.dashboard.scene import STANDING
-from trials.live.dashboard.scene_updates import Watch
+from trials.live.dashboard.scene_updates import SceneUpdater
 from trials.live.recording.recorder import Recorder
 from trials.results.store.schema import Facts
 
 if TYPE_CHECKING:
-    from provisioning.fleet.hub import Hub
+    from provisioning.fleet.hub import FleetHub
 
 __all__ = ["Controls", "Dashboard", "serve_dashboard"]
 
@@ -48,13 +48,13 @@ class Dashboard:
     def __init__(self, recorder: Recorder, controls: Controls) -> None:
         self.url = ""
         self._recorder, self._controls = recorder, controls
-        self._watch = Watch(recorder)
-        self._steering = Steering(recorder, self._is_speaker, self._watch.hear_presence)
-        self._desk = Desk(recorder, controls, self._watch, self._steering)
+        self._watch = SceneUpdater(recorder)
+        self._node_orders = NodeOrders(recorder, self._is_speaker, self._watch.hear_presence)
+        self._order_handler = OrderHandler(recorder, controls, self._watch, self._node_orders)
         self._closing = asyncio.Event()
         self._free_mb = float("inf")
         if controls.start:
-            self._steering.wanted = Choice(recorder.site.policy, recorder.site.migration)
+            self._node_orders.wanted = Choice(recorder.site.policy, recorder.site.migration)
             self._watch.on_trial = self._open_trial
 
     async def open(self, address: Address) -> None:
@@ -63,15 +63,15 @@ class Dashboard:
         identity = _identity(self._controls.hub) if self._controls.hub else None
         self._server = await server.serve(routes, address, is_live=True, identity=identity)
         self.url = self._server.url
-        self._upkeep = asyncio.create_task(self._keep_up())
+        self._plan_repair = asyncio.create_task(self._keep_up())
 
     async def close(self) -> None:
         """Those who are watching get a last frame, which says that it is the last."""
         self._closing.set()
-        self._upkeep.cancel()
+        self._plan_repair.cancel()
         await self._server.close()
 
-    def frame(self, focus: Focus, *, with_figures: bool = True) -> Frame:
+    def frame(self, focus: Focus, *, with_figures: bool = True) -> PageFrame:
         moment = self._watch.moment()
         frame = {"trial": self._trial(), **frames.positions(moment, focus)}
         if with_figures:
@@ -79,17 +79,17 @@ class Dashboard:
             frame |= frames.figures(moment, focus)
             frame["alerts"] = [*self._own_alerts(), *frame["alerts"]]
             frame["site"] = frames.site_section(site)
-            frame["controls"] = [] if self._closing.is_set() else self._desk.offered
+            frame["controls"] = [] if self._closing.is_set() else self._order_handler.offered
             frame["choices"] = {
-                "policy": self._desk.policies,
+                "policy": self._order_handler.policies,
                 "migration": MODES,
                 "app": list(site.catalogue),
             }
         return frame
 
-    def _trial(self) -> Frame:
+    def _trial(self) -> PageFrame:
         watch, site = self._watch, self._recorder.site
-        facts, wanted = watch.facts, self._steering.wanted
+        facts, wanted = watch.facts, self._node_orders.wanted
         running = wanted or facts or site
         return {
             "state": "idle" if facts is None else "recording" if watch.stopped_at is None else "stopped",
@@ -110,8 +110,8 @@ class Dashboard:
             yield Alert(
                 "disk-low", "warning", "The disk is nearly full", f"{self._free_mb:,.0f} MB left", fix
             )
-        if differing := ", ".join(self._steering.differing):
-            fix = f"It is being told to use {self._steering.wanted}. If this stays, deploy the site again."
+        if differing := ", ".join(self._node_orders.differing):
+            fix = f"It is being told to use {self._node_orders.wanted}. If this stays, deploy the site again."
             yield Alert(f"policy/{differing}", "warning", "Node on another policy", differing, fix)
 
     def _is_speaker(self, via: str, node: str) -> bool:
@@ -121,8 +121,8 @@ class Dashboard:
     def _open_trial(self, facts: Facts) -> None:
         """Writes down what the trial inherits, since the records that said so went to an earlier folder."""
         now, choice = time.monotonic(), Choice(facts.policy, cast(Mode, facts.migration))
-        self._steering.choose(choice)
-        if confirmed := sorted({*self._steering.present} - {*self._steering.differing}):
+        self._node_orders.choose(choice)
+        if confirmed := sorted({*self._node_orders.present} - {*self._node_orders.differing}):
             text = f"{len(confirmed)} of {len(self._watch.scene.nodes)} nodes have confirmed {choice}"
             self._recorder.record(
                 Event(now, "policy", text, data={**choice._asdict(), "confirmed": confirmed})
@@ -170,9 +170,11 @@ class Dashboard:
         return response
 
     async def _order(self, request: web.Request) -> web.Response:
-        return server.answer(await self._desk.obey(read_order(await request.read())))
+        return server.answer(await self._order_handler.obey(read_order(await request.read())))
 
 
-def _identity(hub: "Hub") -> server.Identity:
+def _identity(hub: "FleetHub") -> server.ServerIdentity:
     key = (hub.bundle.keys / "web.key").read_bytes()
-    return server.Identity(hub.host, hub.web_context(), hmac.digest(key, b"dashboard", "sha256").hex()[:32])
+    return server.ServerIdentity(
+        hub.host, hub.web_context(), hmac.digest(key, b"dashboard", "sha256").hex()[:32]
+    )

@@ -45,7 +45,7 @@ class _Peer:
         return self.presence.state in ("up", "draining") and time.monotonic() - self.heard_at < SILENCE_S
 
 
-class Steering:
+class NodeOrders:
     """`is_speaker(via, node)` says whether that broker may speak for that node. `on_presence` hears each beat."""
 
     def __init__(

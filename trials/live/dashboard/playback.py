@@ -18,7 +18,7 @@ import msgspec
 
 from fogtrail.protocol.records import AnyRecord, DeviceStatus, Event, Record
 from trials.live.dashboard import frames
-from trials.live.dashboard.frames import Focus, Frame, Moment
+from trials.live.dashboard.frames import Focus, Moment, PageFrame
 from trials.live.dashboard.history import measured
 from trials.live.dashboard.scene import TRAIL_POINTS, TRAIL_STEP_S, Scene
 from trials.live.dashboard.stored_history import StoredHistory, last_task_s
@@ -70,7 +70,7 @@ class Playback:
         self._at_s = at_s
         return self._scene
 
-    def frame(self, at_s: float, focus: Focus) -> Frame:
+    def frame(self, at_s: float, focus: Focus) -> PageFrame:
         at_s, facts = min(max(at_s, 0.0), self.end_s), self.trial.facts
         marks = sorted(self._marks, key=lambda event: event.kind != "note")[:_MOST_MARKS]
         trial = {

@@ -11,7 +11,7 @@ from trials.live.dashboard.address import Address
 from trials.live.dashboard.playback import Playback
 
 
-async def serve_replay(playback: Playback, address: Address) -> server.Server:
+async def serve_replay(playback: Playback, address: Address) -> server.DashboardServer:
     """`playback` has been loaded."""
 
     async def frame(request: web.Request) -> web.Response:

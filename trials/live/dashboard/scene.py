@@ -13,12 +13,12 @@ from fogtrail.protocol.records import (
     Handover,
     Migration,
     NodeStatus,
-    Placement,
+    PlacementChange,
     Position,
     Record,
     TasksLost,
 )
-from fogtrail.routes import Place, Topology
+from fogtrail.routes import Topology, TreePosition
 from fogtrail.site import Node, Site
 
 # A status comes each second, and may wait another in its spool.
@@ -33,7 +33,7 @@ _RAISED = ("no-fix", "no-coverage", "no-room", "withdrawn")
 _CLEARED = {"fix": "no-fix", "coverage": "no-coverage", "deployed": "no-room", "consent": "withdrawn"}
 
 
-class Line(NamedTuple):
+class EventLine(NamedTuple):
     t: float
     kind: str
     level: str
@@ -44,7 +44,7 @@ class Line(NamedTuple):
 @dataclass
 class NodeState:
     node: Node
-    place: Place
+    place: TreePosition
     status: NodeStatus | None = None
     heard_s: float = -math.inf
     # When it was last said to have gone, and whether it was "lost" or "left".
@@ -93,9 +93,9 @@ class Scene:
         self._intervals_s = {name: app.sensor.interval_ms / 1000 for name, app in site.catalogue.items()}
         self.moves: deque[Migration] = deque(maxlen=_MOST_MOVES)
         # Apart, so that a crowd's handovers push out no problem, and problems no note.
-        self.routine: deque[Line] = deque(maxlen=_MOST_LINES)
-        self.problems: deque[Line] = deque(maxlen=_MOST_LINES)
-        self.notes: deque[Line] = deque(maxlen=_MOST_LINES)
+        self.routine: deque[EventLine] = deque(maxlen=_MOST_LINES)
+        self.problems: deque[EventLine] = deque(maxlen=_MOST_LINES)
+        self.notes: deque[EventLine] = deque(maxlen=_MOST_LINES)
         self.handovers = self.migrations = self.lost = 0
 
     def start_afresh(self) -> None:
@@ -126,7 +126,7 @@ class Scene:
 
     def admit(self, node: Node) -> None:
         if node.id not in self.nodes:
-            self.nodes[node.id] = NodeState(node, Place(node.id, node.level, node.mips))
+            self.nodes[node.id] = NodeState(node, TreePosition(node.id, node.level, node.mips))
 
     def add(self, record: Record, *, counts: bool = True) -> None:
         """Without `counts`, it shows but adds to no total."""
@@ -137,7 +137,7 @@ class Scene:
                 self._report(self._walker(record.device), record)
             case NodeStatus():
                 self._report_node(record)
-            case Placement():
+            case PlacementChange():
                 self._place(self._walker(record.device), record)
             case Migration():
                 self.migrations += counts
@@ -148,7 +148,7 @@ class Scene:
                 text = (
                     f"{record.device} handed over, {record.source} → {record.destination} ({record.reason})"
                 )
-                self._list(Line(record.t, "handover", "info", text, record.device))
+                self._list(EventLine(record.t, "handover", "info", text, record.device))
             case TasksLost():
                 self.lost += record.count * counts
                 self._lose(self._walker(record.device), record)
@@ -220,14 +220,14 @@ class Scene:
         if node.status is None or status.t >= node.status.t:
             node.status, node.heard_s = status, max(node.heard_s, status.t)
 
-    def _place(self, walker: WalkerState, placement: Placement) -> None:
+    def _place(self, walker: WalkerState, placement: PlacementChange) -> None:
         walker.put(placement.module, placement.node, placement.t)
         if self.is_simulated:
             # A simulated walker's only status is its last.
             walker.turn_to(placement.controller, placement.t)
         if placement.node and placement.reason != "migrated":
             text = f"{placement.device}’s {placement.module} was {placement.reason} on {placement.node}"
-            self._list(Line(placement.t, "placement", "info", text, placement.device))
+            self._list(EventLine(placement.t, "placement", "info", text, placement.device))
         if placement.node and (lack := walker.conditions.get("no-room")) and lack.t < placement.t:
             del walker.conditions["no-room"]
 
@@ -236,12 +236,12 @@ class Scene:
         self.moves.append(move)
         what = f"{move.device}’s {move.module} moved, {move.source} → {move.destination}"
         text = f"{what} ({move.mode}, paused {move.downtime_ms:,.0f} ms)"
-        self._list(Line(move.t, "migration", "info", text, move.device))
+        self._list(EventLine(move.t, "migration", "info", text, move.device))
 
     def _lose(self, walker: WalkerState, loss: TasksLost) -> None:
         walker.lost, walker.loss = walker.lost + loss.count, loss
         text = f"{loss.device} lost {loss.count:,} {'task' if loss.count == 1 else 'tasks'} ({loss.cause})"
-        self._list(Line(loss.t, "tasks-lost", "error", text, loss.device))
+        self._list(EventLine(loss.t, "tasks-lost", "error", text, loss.device))
 
     def _happen(self, event: Event) -> None:
         if event.device and event.kind == STANDING:
@@ -254,7 +254,7 @@ class Scene:
             self._walker(event.device).conditions.pop(_CLEARED[event.kind], None)
         elif self.is_simulated:
             self._follow_faults(event)
-        self._list(Line(event.t, event.kind, event.level, event.text, event.device))
+        self._list(EventLine(event.t, event.kind, event.level, event.text, event.device))
 
     def _follow_faults(self, event: Event) -> None:
         """A simulated node owes no regular status, so its neighbours' word stands for its silence."""
@@ -264,6 +264,6 @@ class Scene:
         elif event.kind != "fault" and (speaker := self.nodes.get(event.node or "")):
             speaker.heard_s = max(speaker.heard_s, event.t)
 
-    def _list(self, line: Line) -> None:
+    def _list(self, line: EventLine) -> None:
         lines = self.notes if line.kind == "note" else self.routine if line.level == "info" else self.problems
         lines.append(line._replace(text=line.text[:_MOST_CHARACTERS]))

@@ -21,7 +21,7 @@ from trials.results.store.schema import Facts
 log = logging.getLogger(__name__)
 
 
-class Watch:
+class SceneUpdater:
     """`on_trial` is called when a new trial is found open."""
 
     def __init__(self, recorder: Recorder) -> None:

@@ -32,7 +32,7 @@ _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".
 _MOST_REQUEST_BYTES = 32 * 1024
 
 
-class Identity(NamedTuple):
+class ServerIdentity(NamedTuple):
     """A hub's name and certificate, and a token that outlives a restart."""
 
     host: str
@@ -41,7 +41,7 @@ class Identity(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Server:
+class DashboardServer:
     url: str
     runner: web.AppRunner
 
@@ -50,8 +50,8 @@ class Server:
 
 
 async def serve(
-    routes: list[web.RouteDef], address: Address, *, is_live: bool, identity: Identity | None = None
-) -> Server:
+    routes: list[web.RouteDef], address: Address, *, is_live: bool, identity: ServerIdentity | None = None
+) -> DashboardServer:
     is_local = is_loopback(address.host)
     token = None if is_local else identity.token if identity else secrets.token_urlsafe(18)
     tls = identity.tls if identity and not is_local else None
@@ -77,7 +77,7 @@ async def serve(
             "the dashboard has no certificate, so its token and positions cross the network unencrypted"
         )
     origin = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}"
-    return Server(f"{origin}/#token={token}" if token else f"{origin}/", runner)
+    return DashboardServer(f"{origin}/#token={token}" if token else f"{origin}/", runner)
 
 
 def application(

@@ -15,7 +15,7 @@ from fogtrail.site_copy import save_site
 
 
 @dataclass
-class Wiring:
+class Addressing:
     """`brokers` have yet to be started. `arguments` holds those that tell each node and walker who it is."""
 
     brokers: dict[str, PrivateBroker]
@@ -27,19 +27,19 @@ def state_folder(private: Path, party: str) -> Path:
     return private / "state" / party
 
 
-def wire_openly(site: Site, private: Path, logs: Path, outside: str | None) -> Wiring:
+def wire_openly(site: Site, private: Path, logs: Path, outside: str | None) -> Addressing:
     brokers = {} if outside else {name: PrivateBroker(logs / f"broker-{name}.log") for name in site.node}
     nodes = tuple(replace(node, broker=outside or brokers[node.id].url) for node in site.nodes)
     local = replace(site, nodes=nodes)
     file = str(save_site(local, private / "site"))
     # `run` has made sure that an outside broker is on loopback, or that the user wants it all the same.
     names = [*site.node, *(walker.id for walker in site.walkers)]
-    return Wiring(
+    return Addressing(
         brokers, {name: [file, f"--id={name}", "--insecure"] for name in names}, Directory(local).endpoint
     )
 
 
-def wire_securely(site: Site, private: Path, logs: Path) -> Wiring:
+def wire_securely(site: Site, private: Path, logs: Path) -> Addressing:
     from provisioning.bundles.local_fleet import LocalFleet
 
     ports = {name: (free_port(), free_port(), free_port()) for name in site.node}
@@ -54,4 +54,4 @@ def wire_securely(site: Site, private: Path, logs: Path) -> Wiring:
     }
     arguments = {name: fleet.node_arguments(name) for name in site.node}
     arguments |= {walker.id: fleet.device_arguments(walker.id) for walker in site.walkers}
-    return Wiring(brokers, arguments, fleet.hub.locate)
+    return Addressing(brokers, arguments, fleet.hub.locate)

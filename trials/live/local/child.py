@@ -30,11 +30,11 @@ class Child:
         return cls(process, process.stdin, log_file)
 
     @classmethod
-    def start_party(cls, walkers: Mapping[Path, Sequence[str]], log_file: Path) -> list["Child"]:
+    def start_group(cls, walkers: Mapping[Path, Sequence[str]], log_file: Path) -> list["Child"]:
         """`walkers` holds each one's log, and its arguments for `fogtrail device`."""
         reading, writing = zip(*(os.pipe() for _ in walkers), strict=True)
         members = [
-            client_group.Member([*arguments, *_LOCAL], str(log), descriptor)
+            client_group.GroupedClient([*arguments, *_LOCAL], str(log), descriptor)
             for (log, arguments), descriptor in zip(walkers.items(), reading, strict=True)
         ]
         process = _spawn([client_group.__name__, msgspec.json.encode(members).decode()], log_file, reading)

@@ -31,7 +31,7 @@ _MOST_MEMBERS = 10
 _LONGEST_SPREAD_S = 1.0
 
 
-class Member(msgspec.Struct):
+class GroupedClient(msgspec.Struct):
     # Those of `fogtrail device`.
     arguments: list[str]
     log_file: str
@@ -39,7 +39,7 @@ class Member(msgspec.Struct):
     orders: int
 
 
-def parties(site: Site, cores: int) -> list[list[Walker]]:
+def client_groups(site: Site, cores: int) -> list[list[Walker]]:
     """Which walkers share a process. None do while each can have a core."""
     sociable = [walker for walker in site.walkers if len(site.walkers) > cores and _can_share(site, walker)]
     count = min(len(sociable), max(cores // 2, math.ceil(len(sociable) / _MOST_MEMBERS)))
@@ -75,7 +75,7 @@ def _is_ours(app: Application, reference: str) -> bool:
     return file.is_file() and original.is_file() and filecmp.cmp(file, original, shallow=False)
 
 
-async def _walk(members: Sequence[Member]) -> int:
+async def _walk(members: Sequence[GroupedClient]) -> int:
     parser = argparse.ArgumentParser()
     device.add_arguments(parser)
     clients: list[Client] = []
@@ -99,7 +99,7 @@ async def _walk(members: Sequence[Member]) -> int:
 def main() -> int:
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     try:
-        return loop.run(_walk(msgspec.json.decode(sys.argv[1], type=list[Member])))
+        return loop.run(_walk(msgspec.json.decode(sys.argv[1], type=list[GroupedClient])))
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -6,7 +6,7 @@ import signal
 from pathlib import Path
 
 from broker.link import orders
-from broker.server.orphan_guard import Tether
+from broker.server.orphan_guard import OrphanGuard
 from broker.server.private_broker import PrivateBroker
 from edge_node.runtimes.selection import containers_of
 from trials.live.local.child import Child
@@ -24,7 +24,7 @@ class LocalNode:
         self._arguments, self._log_file = ["node", *arguments, f"--state={state}"], log_file
         # The faults that hold now, which a restarted daemon is told again.
         self._standing: dict[object, orders.Order] = {}
-        self._thaws: list[Tether] = []
+        self._thaws: list[OrphanGuard] = []
 
     async def start(self) -> None:
         await self.start_broker()
@@ -70,7 +70,7 @@ class LocalNode:
     def pause(self) -> None:
         if self.daemon and self.daemon.is_running:
             # A stopped daemon could not notice that the run has been killed.
-            self._thaws.append(Tether(self.daemon.process.pid, "CONT"))
+            self._thaws.append(OrphanGuard(self.daemon.process.pid, "CONT"))
         self._signal(signal.SIGSTOP)
 
     def resume(self) -> None:

@@ -4,20 +4,20 @@ from collections import defaultdict
 from pathlib import Path
 
 from edge_node.policies.loading import load_policy
-from fogtrail.protocol.records import DeviceStatus, Event, NodeStatus, Placement, Record
+from fogtrail.protocol.records import DeviceStatus, Event, NodeStatus, PlacementChange, Record
 from fogtrail.routes import Topology, parent_rank
 from fogtrail.site import Site, Walker
 
 _RELATIONS = {"member": " (a cluster member)", "parent": " (the parent)"}
 
 
-class Observer:
+class SiteObserver:
     def __init__(self, site: Site) -> None:
         self.nodes: dict[str, NodeStatus] = {}
         self.devices: dict[str, DeviceStatus] = {}
         # For each kind of event, the devices that it has concerned; None stands for no device.
         self.seen: dict[str, set[str | None]] = defaultdict(set)
-        self._placements: dict[str, dict[str, Placement]] = defaultdict(dict)
+        self._placements: dict[str, dict[str, PlacementChange]] = defaultdict(dict)
         self._site = site
         forms_clusters = load_policy(site.policy, site.path.parent).clusters
         self._settled = Topology.settled(site.nodes, site.clusters if forms_clusters else "none")
@@ -27,7 +27,7 @@ class Observer:
             self.nodes[record.node] = record
         elif isinstance(record, DeviceStatus):
             self.devices[record.device] = record
-        elif isinstance(record, Placement):
+        elif isinstance(record, PlacementChange):
             self._placements[record.device][record.module] = record
         elif isinstance(record, Event):
             self.seen[record.kind].add(record.device)

@@ -21,7 +21,7 @@ WITHHELD_SHARE = 0.05
 _CALM_PERCENT, _CALMING_LOOK_S, _MOST_CALMING_LOOKS = 40.0, 0.4, 10
 
 
-class Look(NamedTuple):
+class LoadSample(NamedTuple):
     busy_percent: float
     # How long our processes waited for a core, each time that they woke. None where the system does not say.
     wait_ms: float | None
@@ -30,7 +30,7 @@ class Look(NamedTuple):
     withheld_share: float = 0.0
 
     @property
-    def is_strained(self) -> bool:
+    def is_overloaded(self) -> bool:
         # A busy machine does no harm while our processes are served first, as they are before `nice` ones.
         is_queueing = self.busy_percent >= _BUSY_PERCENT and (
             self.wait_ms is None or self.wait_ms >= _WAIT_MS
@@ -38,7 +38,7 @@ class Look(NamedTuple):
         return is_queueing or self.lag_ms >= _LAG_MS or self.withheld_share >= WITHHELD_SHARE
 
 
-class Host:
+class MachineLoad:
     """The host of a virtual machine, which may give its cores to others."""
 
     def __init__(self) -> None:
@@ -61,30 +61,30 @@ def host_warning(withheld_share: float) -> str:
     )
 
 
-class Strain:
+class OverloadDetector:
     """Call `look` about once a second, and give the result to `judge`."""
 
     def __init__(self) -> None:
-        self._looks: deque[Look] = deque(maxlen=_LOOKS)
+        self._looks: deque[LoadSample] = deque(maxlen=_LOOKS)
         self._waits: dict[int, tuple[int, int]] = {}
-        self._host = Host()
+        self._host = MachineLoad()
         psutil.cpu_percent()
 
-    def look(self, pids: Iterable[int], lags_ms: list[float]) -> Look:
+    def look(self, pids: Iterable[int], lags_ms: list[float]) -> LoadSample:
         before, self._waits = self._waits, _waits(pids)
         waited_ns, turns = (
             sum(now[part] - before[pid][part] for pid, now in self._waits.items() if pid in before)
             for part in (0, 1)
         )
         wait_ms = waited_ns / turns / 1e6 if turns else None
-        return Look(
+        return LoadSample(
             psutil.cpu_percent(), wait_ms, statistics.median(lags_ms or [0.0]), self._host.withheld_share()
         )
 
-    def judge(self, look: Look) -> str | None:
+    def judge(self, look: LoadSample) -> str | None:
         """The warning, once nearly all of the latest looks call for one."""
         self._looks.append(look)
-        if not look.is_strained or sum(each.is_strained for each in self._looks) < _LOOKS - 1:
+        if not look.is_overloaded or sum(each.is_overloaded for each in self._looks) < _LOOKS - 1:
             return None
         if look.withheld_share >= WITHHELD_SHARE:
             return host_warning(look.withheld_share)

@@ -18,8 +18,8 @@ from fogtrail.site import Fault, Site
 from trials.live.dashboard.address import Address, add_dashboard_argument
 from trials.live.dashboard.live import Controls, serve_dashboard
 from trials.live.local import checks
-from trials.live.local.services import Means
-from trials.live.local.testbed import Settings, Testbed, open_testbed
+from trials.live.local.services import Services
+from trials.live.local.testbed import RunSettings, Testbed, open_testbed
 from trials.live.progress import comment, summary_lines
 from trials.live.recording.influx import add_influx_arguments
 from trials.planning.validation import check_site
@@ -49,17 +49,17 @@ def conduct(site: Site, out: Path, args: argparse.Namespace, introduction: str =
     refuse_to_overwrite(out)
     if not site.walkers:
         raise InputError(site.path, "has no walker, so there is nothing to run", "Add one under [[walkers]].")
-    notes, means = check_site(site), Means(site, args)
+    notes, services = check_site(site), Services(site, args)
     for note in filter(None, [introduction, *notes]):
         log.info("%s", note)
-    with means.open() as influx:
-        settings = Settings(out, means.runtime, args.seconds, args.broker, args.secure, influx)
+    with services.open() as influx:
+        settings = RunSettings(out, services.runtime, args.seconds, args.broker, args.secure, influx)
         testbed = loop.run(_play(site, settings, args.dashboard))
         points = checks.task_points(testbed)
     print(*summary_lines(testbed.summary), sep="\n", flush=True)
     if points is not None:
         gone = f"; it has ended with the run. To load your own: {checks.load_command(testbed)}"
-        print(f"{'InfluxDB':<10}{points:,} task points read back{gone if means.is_influx_private else ''}")
+        print(f"{'InfluxDB':<10}{points:,} task points read back{gone if services.is_influx_private else ''}")
     problems = checks.problems(testbed, points)
     has_report = testbed.interruptions < 2 and _write_report(out)
     if not has_report:
@@ -97,7 +97,7 @@ def _write_report(out: Path) -> bool:
     return True
 
 
-async def _play(site: Site, settings: Settings, address: Address | None) -> Testbed:
+async def _play(site: Site, settings: RunSettings, address: Address | None) -> Testbed:
     out, was_there, dashboard = settings.out, settings.out.exists(), None
     async with open_testbed(site, settings) as testbed:
         loop.on_stop_signal(lambda: _interrupt(testbed))

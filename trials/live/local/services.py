@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 _GREETING_S = 5.0
 
 
-class Means:
+class Services:
     """Making it checks everything and says nothing, so that bad input gets one message."""
 
     def __init__(self, site: Site, args: argparse.Namespace) -> None:

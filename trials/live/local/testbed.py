@@ -20,11 +20,11 @@ from fogtrail.protocol.records import Event
 from fogtrail.site import Fault, Site
 from trials.live.local.addressing import state_folder, wire_openly, wire_securely
 from trials.live.local.child import Child
-from trials.live.local.client_group import parties, start_offsets_s
+from trials.live.local.client_group import client_groups, start_offsets_s
 from trials.live.local.faults import Faults
 from trials.live.local.node import LocalNode
-from trials.live.local.observer import Observer
-from trials.live.local.overload import Strain, calm_down
+from trials.live.local.observer import SiteObserver
+from trials.live.local.overload import OverloadDetector, calm_down
 from trials.live.local.workspace import workspace
 from trials.live.recording import influx_export
 from trials.live.recording.importing import import_spools
@@ -42,7 +42,7 @@ _LEAVING_S = 30.0
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
     out: Path
     runtime: str
     # Counted from the first task. None goes on until `interrupt`.
@@ -58,26 +58,26 @@ class Testbed:
 
     __test__ = False
 
-    def __init__(self, site: Site, settings: Settings, private: Path) -> None:
+    def __init__(self, site: Site, settings: RunSettings, private: Path) -> None:
         self.site, self.settings, self.private = site, settings, private
         logs = settings.out / "logs"
-        self.wiring = (
+        self.addressing = (
             wire_securely(site, private, logs)
             if settings.secure
             else wire_openly(site, private, logs, settings.broker)
         )
         self.nodes = {
             name: LocalNode(
-                [*self.wiring.arguments[name], f"--runtime={settings.runtime}"],
+                [*self.addressing.arguments[name], f"--runtime={settings.runtime}"],
                 state_folder(private, name),
                 logs / f"node-{name}.log",
-                self.wiring.brokers.get(name),
+                self.addressing.brokers.get(name),
             )
             for name in site.node
         }
         self.clients: dict[str, Child] = {}
-        self.observer = Observer(site)
-        self.recorder = Recorder(site, self.wiring.locate, influx=settings.influx)
+        self.observer = SiteObserver(site)
+        self.recorder = Recorder(site, self.addressing.locate, influx=settings.influx)
         self.recorder.listen(self.observer.hear)
         self.faults = Faults(self.nodes, self.clients, self.recorder.record)
         # Daemons and clients that ended unasked, each with its last words.
@@ -110,16 +110,16 @@ class Testbed:
 
     async def start_walkers(self) -> None:
         logs = self.settings.out / "logs"
-        for number, party in enumerate(parties(self.site, os.cpu_count() or 1), 1):
+        for number, group in enumerate(client_groups(self.site, os.cpu_count() or 1), 1):
             await self._wait_for("to be placed", lambda: self._crowd(self._undecided_walkers()))
             if self.interruptions:
                 return
-            members = {logs / f"device-{walker.id}.log": self._arguments_of(walker.id) for walker in party}
-            if len(party) > 1:
-                children = Child.start_party(members, logs / f"devices-{number}.log")
+            members = {logs / f"device-{walker.id}.log": self._arguments_of(walker.id) for walker in group}
+            if len(group) > 1:
+                children = Child.start_group(members, logs / f"devices-{number}.log")
             else:
                 children = [Child.start(["device", *arguments], file) for file, arguments in members.items()]
-            self.clients.update(zip((walker.id for walker in party), children, strict=True))
+            self.clients.update(zip((walker.id for walker in group), children, strict=True))
         await self._wait_for("to be placed", self._undecided_walkers)
         if self.settings.runtime == "docker" and not self.interruptions:
             # The backups' containers start now. In the field that costs the walkers nothing, on another node.
@@ -132,7 +132,7 @@ class Testbed:
             client.tell(orders.Begin(at + offsets_s[name]))
         self._has_begun = True
         await self.recorder.begin(at)
-        self._tasks.add(asyncio.create_task(self._watch_strain()))
+        self._tasks.add(asyncio.create_task(self._watch_overload()))
         for fault in self.site.faults:
             if fault.at_s >= (self.settings.seconds or math.inf):
                 text = f"{fault.description} is due at {fault.at_s:g} s, when the tasks have ended. Raise --seconds."
@@ -153,14 +153,14 @@ class Testbed:
         while not have_ended():
             await asyncio.sleep(0.2)
 
-    async def _watch_strain(self) -> None:
-        strain, warning = Strain(), None
+    async def _watch_overload(self) -> None:
+        overload, warning = OverloadDetector(), None
         while warning is None:
             await asyncio.sleep(1)
             daemons = {name: node.daemon for name, node in self.nodes.items() if node.daemon}
             pids = [child.process.pid for child in (*daemons.values(), *self.clients.values())]
             lags_ms = [status.lag_ms for name, status in self.observer.nodes.items() if name in daemons]
-            warning = strain.judge(strain.look(pids, lags_ms))
+            warning = overload.judge(overload.look(pids, lags_ms))
         self.recorder.record(Event(time.monotonic(), "overloaded", warning, "warning"))
 
     async def close(self) -> None:
@@ -202,7 +202,7 @@ class Testbed:
                 self.is_in_influx = False
 
     def _arguments_of(self, walker: str) -> list[str]:
-        arguments = [*self.wiring.arguments[walker], f"--state={state_folder(self.private, walker)}"]
+        arguments = [*self.addressing.arguments[walker], f"--state={state_folder(self.private, walker)}"]
         return arguments + ([] if self.settings.seconds is None else [f"--seconds={self.settings.seconds}"])
 
     def _silent_nodes(self) -> list[str]:
@@ -258,7 +258,7 @@ async def _dismiss(children: list[Child]) -> None:
 
 
 @contextlib.asynccontextmanager
-async def open_testbed(site: Site, settings: Settings) -> AsyncIterator[Testbed]:
+async def open_testbed(site: Site, settings: RunSettings) -> AsyncIterator[Testbed]:
     """However the block ends, the trial is readable afterwards and nothing is left running."""
     await asyncio.to_thread(clear_orphans)
     with workspace() as private:

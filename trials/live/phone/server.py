@@ -13,7 +13,7 @@ from aiohttp import web
 
 from fogtrail.errors import InputError
 from provisioning.fleet.enrolment import HUB_PORT
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 from trials.live.phone import trust
 from trials.live.phone.files import PAGE, File, page_files
 from trials.live.phone.settings import FORMAT, UnsuitableError, phone_application, phone_settings
@@ -27,7 +27,7 @@ _HEADERS = {
 }
 
 
-def add_phone_routes(app: web.Application, hub: Hub) -> None:
+def add_phone_routes(app: web.Application, hub: FleetHub) -> None:
     files = {
         **page_files(),
         trust.GUIDE: File(trust.guide(hub).encode(), "text/html"),
@@ -40,7 +40,7 @@ def add_phone_routes(app: web.Application, hub: Hub) -> None:
     app.router.add_get(f"{PAGE}/", partial(_redirect, PAGE))
 
 
-async def serve_phones(hub: Hub, port: int = HUB_PORT) -> web.AppRunner:
+async def serve_phones(hub: FleetHub, port: int = HUB_PORT) -> web.AppRunner:
     """Serves until the runner's `cleanup`; on loopback alone, if that is where the hub's host is."""
     app = web.Application()
     add_phone_routes(app, hub)
@@ -73,7 +73,7 @@ async def _redirect(path: str, _: web.Request) -> web.Response:
     raise web.HTTPFound(path)
 
 
-async def _serve_settings(hub: Hub, request: web.Request) -> web.Response:
+async def _serve_settings(hub: FleetHub, request: web.Request) -> web.Response:
     if not hub.admits(*_credential(request)):
         # To a 401, a browser would add a password box of its own.
         return _answer(403, {"problem": "This device is not enrolled. Give it a code from `fogtrail enrol`."})

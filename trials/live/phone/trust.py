@@ -13,18 +13,18 @@ from cryptography import x509
 from cryptography.x509.oid import NameOID
 
 from provisioning.fleet.enrolment import HUB_PORT
-from provisioning.fleet.hub import Hub
+from provisioning.fleet.hub import FleetHub
 
 GUIDE = "/trust"
 CERTIFICATE = "/trust/fogtrail-site.crt"
 _PAIRS_IN_A_LINE = 8
 
 
-def origin(hub: Hub, port: int = HUB_PORT) -> str:
+def origin(hub: FleetHub, port: int = HUB_PORT) -> str:
     return f"https://[{hub.host}]:{port}" if ":" in hub.host else f"https://{hub.host}:{port}"
 
 
-def guide_url(hub: Hub, port: int = HUB_PORT) -> str:
+def guide_url(hub: FleetHub, port: int = HUB_PORT) -> str:
     return origin(hub, port) + GUIDE
 
 
@@ -33,7 +33,7 @@ def fingerprint(der: bytes) -> str:
     return hashlib.sha256(der).digest().hex(" ").upper()
 
 
-def guide(hub: Hub) -> str:
+def guide(hub: FleetHub) -> str:
     der = hub.authority_der
     pairs = fingerprint(der).split()
     lines = (" ".join(pairs[at : at + _PAIRS_IN_A_LINE]) for at in range(0, len(pairs), _PAIRS_IN_A_LINE))

@@ -8,11 +8,11 @@ from collections.abc import Callable
 from broker.mqtt.connection import Connection, Endpoint
 
 # It hears the node whose broker carried the message, the topic and the payload.
-Handler = Callable[[str, str, bytes], None]
+TelemetryHandler = Callable[[str, str, bytes], None]
 
 
 class Brokers:
-    def __init__(self, locate: Callable[[str], Endpoint], subscriptions: dict[str, Handler]) -> None:
+    def __init__(self, locate: Callable[[str], Endpoint], subscriptions: dict[str, TelemetryHandler]) -> None:
         self._locate, self._subscriptions = locate, subscriptions
         self._connections: dict[str, Connection] = {}
         # Which node's connection serves each address, and where each node was last found.
@@ -40,7 +40,7 @@ class Brokers:
             }
             self._changed.notify_all()
 
-    def subscribe(self, topic: str, handler: Handler) -> None:
+    def subscribe(self, topic: str, handler: TelemetryHandler) -> None:
         """On every broker, now and later."""
         self._subscriptions[topic] = handler
         for node_id, connection in self._connections.items():

@@ -22,7 +22,7 @@ class Sample(NamedTuple):
     error_s: float
 
 
-class Clocks:
+class ClockOffsets:
     """Its stamps mean nothing to another instance, so a restarted recorder is not misled by old ones."""
 
     def __init__(self) -> None:

@@ -10,8 +10,8 @@ import msgspec
 from broker.telemetry import batch_format, spool
 from fogtrail.errors import InputError
 from fogtrail.files.text import read_bytes
-from trials.live.recording.clocks import Clocks
-from trials.live.recording.routing import Intake, Target
+from trials.live.recording.clocks import ClockOffsets
+from trials.live.recording.routing import RecordRouter, TrialTarget
 from trials.live.recording.validation import is_source
 from trials.results.store.writer import TrialWriter
 
@@ -60,7 +60,7 @@ def import_spools(
 def _import(
     writer: TrialWriter, source: str, batches: Iterable[bytes | msgspec.Raw], shift_s: float
 ) -> Imported:
-    intake, target = Intake(Clocks(), shift_s), Target.of(writer)
+    intake, target = RecordRouter(ClockOffsets(), shift_s), TrialTarget.of(writer)
     # A spool may hold other days' trials too.
     target.bounded = True
     intake.targets.append(target)

@@ -144,7 +144,7 @@ def _reason(error: InfluxError) -> str:
     return error.detail[:300]
 
 
-class Feeder:
+class InfluxExport:
     """Keeps InfluxDB up with the folders that it is told of, on a thread of its own."""
 
     def __init__(self, influx: Influx) -> None:

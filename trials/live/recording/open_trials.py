@@ -10,7 +10,7 @@ from typing import Any
 
 from fogtrail.errors import InputError
 from fogtrail.site import Site
-from trials.live.recording.routing import Intake, Target
+from trials.live.recording.routing import RecordRouter, TrialTarget
 from trials.results.store.schema import TABLES_FILE, Setup
 from trials.results.store.writer import TrialWriter
 
@@ -18,18 +18,18 @@ from trials.results.store.writer import TrialWriter
 _LINGER_S = 3.0
 
 
-class Shelf:
-    def __init__(self, intake: Intake, site: Site, outside: Path | None) -> None:
-        self.current: Target | None = None
-        self.outside: Target | None = None
-        self._last: Target | None = None
+class OpenTrials:
+    def __init__(self, intake: RecordRouter, site: Site, outside: Path | None) -> None:
+        self.current: TrialTarget | None = None
+        self.outside: TrialTarget | None = None
+        self._last: TrialTarget | None = None
         self._targets = intake.targets
         if outside is None:
             return
         if (outside / TABLES_FILE).exists():
-            self.outside = Target.of(TrialWriter(outside))
+            self.outside = TrialTarget.of(TrialWriter(outside))
         else:
-            self.outside = Target.of(
+            self.outside = TrialTarget.of(
                 TrialWriter.create(outside, site, Setup("field", details={"trials": []}))
             )
         if "trials" not in self.outside.facts.setup.details:
@@ -38,7 +38,7 @@ class Shelf:
         self._targets.append(self.outside)
         for name in self._known():
             with contextlib.suppress(InputError):  # It has been moved away since.
-                self._targets.append(Target.closed(Path(name)))
+                self._targets.append(TrialTarget.closed(Path(name)))
         if self._targets[-1] is not self.outside and self._targets[-1].facts.status == "recording":
             self.resume(self._targets[-1].folder)
 
@@ -50,7 +50,7 @@ class Shelf:
         if self.current and self.current.folder.resolve() == folder.resolve():
             return
         self._refuse_a_second(folder)
-        if (status := Target.closed(folder).facts.status) != "recording":
+        if (status := TrialTarget.closed(folder).facts.status) != "recording":
             raise InputError(
                 folder, f"this trial is {status}, and is never overwritten", "Give a new folder."
             )
@@ -107,7 +107,7 @@ class Shelf:
             )
 
     def _open(self, writer: TrialWriter) -> None:
-        self.current, place = Target.of(writer), writer.folder.resolve()
+        self.current, place = TrialTarget.of(writer), writer.folder.resolve()
         self._targets[:] = [*(t for t in self._targets if t.folder.resolve() != place), self.current]
         if self.outside:
             known = self._known()
@@ -115,6 +115,6 @@ class Shelf:
             self.outside.writer.commit()
 
 
-def _close(target: Target) -> dict[str, Any] | None:
+def _close(target: TrialTarget) -> dict[str, Any] | None:
     writer, target.opened = target.opened, None
     return writer.close() if writer else None

@@ -24,7 +24,7 @@ MEASUREMENTS: dict[type[records.Record], tuple[str, tuple[str, ...]]] = {
     records.DeviceStatus: ("device", ("device",)),
     records.Position: ("position", ("device",)),
     records.Handover: ("handover", ("device",)),
-    records.Placement: ("placement", ("device", "module")),
+    records.PlacementChange: ("placement", ("device", "module")),
     records.Migration: ("migration", ("device", "mode", "module")),
     records.TasksLost: ("loss", ("device",)),
     records.Event: ("event", ("device", "kind", "level", "node")),

@@ -20,22 +20,22 @@ from fogtrail.errors import InputError, RunError
 from fogtrail.protocol import topics
 from fogtrail.protocol.records import Event, Record
 from fogtrail.site import Site
-from trials.live.recording.brokers import Brokers, Handler
-from trials.live.recording.clocks import Clocks
+from trials.live.recording.brokers import Brokers, TelemetryHandler
+from trials.live.recording.clocks import ClockOffsets
 from trials.live.recording.influx import Influx
-from trials.live.recording.influx_export import Feeder
-from trials.live.recording.open_trials import Shelf
-from trials.live.recording.routing import Intake, Target
+from trials.live.recording.influx_export import InfluxExport
+from trials.live.recording.open_trials import OpenTrials
+from trials.live.recording.routing import RecordRouter, TrialTarget
 from trials.live.recording.validation import is_source
 from trials.results.store.schema import Setup
 from trials.results.store.summary import write_summary
 
-__all__ = ["Listener", "Recorder", "Setup"]
+__all__ = ["RecordListener", "Recorder", "Setup"]
 
 log = logging.getLogger(__name__)
 
 # It hears each new record, in trial time, with that trial's folder; None if it fell outside every trial.
-Listener = Callable[[Record, Path | None], None]
+RecordListener = Callable[[Record, Path | None], None]
 T = TypeVar("T")
 
 # Deliveries that arrive within this time share one write to the disk.
@@ -70,17 +70,17 @@ class Recorder:
         *,
         outside: Path | None = None,
         influx: Influx | None = None,
-        subscriptions: dict[str, Handler] | None = None,
+        subscriptions: dict[str, TelemetryHandler] | None = None,
     ) -> None:
         self.site = site
         self.malformed = 0
         # When each source last delivered, on the monotonic clock.
         self.heard_at: dict[str, float] = {}
-        self._topics, self._clocks = topics.Topics(site.name), Clocks()
-        self._intake = Intake(self._clocks)
-        self._shelf = Shelf(self._intake, site, outside)
+        self._topics, self._clocks = topics.Topics(site.name), ClockOffsets()
+        self._intake = RecordRouter(self._clocks)
+        self._open_trials = OpenTrials(self._intake, site, outside)
         self._disk = ThreadPoolExecutor(1, "recorder")
-        self._listeners: list[Listener] = []
+        self._listeners: list[RecordListener] = []
         self._arrivals: dict[str, _Arrival] = {}
         self._own: list[Record] = []
         self._malformed_stored = 0
@@ -88,7 +88,7 @@ class Recorder:
         self._disk_problem: str | None = None
         self._complained_at = -math.inf
         self._work, self._storing = asyncio.Event(), asyncio.Lock()
-        self._feeder = Feeder(influx) if influx else None
+        self._influx_export = InfluxExport(influx) if influx else None
         for target in self._intake.targets:
             self._feed(target)
         inbox = self._topics.mail(topics.HUB, "telemetry")
@@ -100,50 +100,52 @@ class Recorder:
     @property
     def folder(self) -> Path | None:
         """The open trial's."""
-        return self._shelf.current.folder if self._shelf.current else None
+        return self._open_trials.current.folder if self._open_trials.current else None
 
     @property
     def now_s(self) -> float | None:
         """The open trial's time."""
-        current = self._shelf.current
+        current = self._open_trials.current
         return time.monotonic() - current.origin_s - current.facts.zero_s if current else None
 
     @property
     def problems(self) -> list[str]:
         """What keeps records from the disk or from InfluxDB just now, each with its fix."""
-        return [text for text in (self._disk_problem, self._feeder and self._feeder.problem) if text]
+        return [
+            text for text in (self._disk_problem, self._influx_export and self._influx_export.problem) if text
+        ]
 
     def zero_at(self, folder: Path | None) -> float:
         """What the monotonic clock read at the start of the trial that a listener was given."""
-        return self._shelf.zero_at(folder)
+        return self._open_trials.zero_at(folder)
 
-    def listen(self, listener: Listener) -> None:
+    def listen(self, listener: RecordListener) -> None:
         self._listeners.append(listener)
 
     async def start(self, folder: Path, setup: Setup, site: Site | None = None) -> None:
         """Opens a new trial. `site` is the site as it is now run, if its policy has changed, say."""
-        await self._on_disk(self._shelf.start, folder, site or self.site, setup)
+        await self._on_disk(self._open_trials.start, folder, site or self.site, setup)
         self._work.set()
 
     async def resume(self, folder: Path) -> None:
         """Goes on with a trial that was never stopped."""
-        await self._on_disk(self._shelf.resume, folder)
-        self._feed(self._shelf.current)
+        await self._on_disk(self._open_trials.resume, folder)
+        self._feed(self._open_trials.current)
         self._work.set()
 
     async def begin(self, at_s: float | None = None) -> None:
         """Sets the open trial's time zero to now, or to a reading of `time.monotonic()`."""
-        await self._on_disk(self._shelf.begin, time.monotonic() if at_s is None else at_s)
+        await self._on_disk(self._open_trials.begin, time.monotonic() if at_s is None else at_s)
 
     async def stop(self, *, interrupted: bool = False) -> dict[str, Any]:
         """Ends the open trial, and returns its summary. Records that come later renew summary.json."""
         at_s, folder = time.monotonic(), self.folder
         await self._store()
         try:
-            summary = await self._on_disk(self._shelf.stop, at_s, interrupted)
-            if self._shelf.outside:
+            summary = await self._on_disk(self._open_trials.stop, at_s, interrupted)
+            if self._open_trials.outside:
                 await self._settle(at_s)
-                return await self._on_disk(self._shelf.close_stopped, folder) or summary
+                return await self._on_disk(self._open_trials.close_stopped, folder) or summary
             return summary
         except (OSError, sqlite3.Error) as error:
             fix = "Free some space, then run `fogtrail report` on it."
@@ -165,9 +167,13 @@ class Recorder:
             for task in self._tasks:
                 task.cancel()
         self.brokers.close()
-        caught_up = await asyncio.to_thread(self._feeder.close, influx_timeout_s) if self._feeder else True
+        caught_up = (
+            await asyncio.to_thread(self._influx_export.close, influx_timeout_s)
+            if self._influx_export
+            else True
+        )
         try:
-            await self._on_disk(self._shelf.close)
+            await self._on_disk(self._open_trials.close)
         except _WRITE_FAILURES as error:
             log.error("a trial could not be closed (%s). Free some space, then run `fogtrail report`.", error)
         self._disk.shutdown(wait=False)
@@ -261,11 +267,11 @@ class Recorder:
                 self._reply(arrival.via, source, arrival.batches[-1])
             for target, records in stored:
                 self._feed(target)
-                self._tell(records, None if target is self._shelf.outside else target.folder)
+                self._tell(records, None if target is self._open_trials.outside else target.folder)
 
     def _write(
         self, arrivals: dict[str, _Arrival], own: list[Record], malformed: int
-    ) -> list[tuple[Target, list[Record]]] | None:
+    ) -> list[tuple[TrialTarget, list[Record]]] | None:
         if not self._intake.targets:
             return None
         try:
@@ -289,9 +295,9 @@ class Recorder:
             self._own.append(Event(time.monotonic(), "disk-full", text, "error"))
         self._disk_problem = text
 
-    def _feed(self, target: Target | None) -> None:
-        if self._feeder and target and target is not self._shelf.outside:
-            self._feeder.watch(target.folder)
+    def _feed(self, target: TrialTarget | None) -> None:
+        if self._influx_export and target and target is not self._open_trials.outside:
+            self._influx_export.watch(target.folder)
 
     def _tell(self, records: list[Record], folder: Path | None) -> None:
         for listener in self._listeners:
@@ -307,7 +313,7 @@ class Recorder:
         while True:
             await asyncio.sleep(1)
             with contextlib.suppress(*_WRITE_FAILURES):
-                await self._on_disk(self._shelf.close_idle)
+                await self._on_disk(self._open_trials.close_idle)
                 if self.folder and (started := time.monotonic()) >= due_at:
                     due_at = started + _SUMMARY_S
                     await asyncio.to_thread(write_summary, self.folder)

@@ -13,7 +13,7 @@ from broker.telemetry import batch_format
 from broker.telemetry.batch_format import Batch
 from fogtrail.protocol import topics
 from fogtrail.protocol.records import DeviceStatus, Event, Record, TaskDone, TasksLost
-from trials.live.recording.clocks import Clocks
+from trials.live.recording.clocks import ClockOffsets
 from trials.live.recording.validation import screen
 from trials.results.store.reader import Trial
 from trials.results.store.schema import TABLES_FILE, Facts, Stream
@@ -23,14 +23,14 @@ from trials.results.store.writer import TrialWriter
 _WRONG_CLOCK_S = 5.0
 
 
-class Timing(NamedTuple):
+class BatchTiming(NamedTuple):
     offset_s: float
     error_ms: float | None
     method: Literal["same clock", "round trips", "wall clock"]
 
 
 @dataclass(eq=False)
-class Target:
+class TrialTarget:
     """A trial that may still receive records. A stopped one is opened only while late ones arrive."""
 
     folder: Path
@@ -46,11 +46,11 @@ class Target:
             self.origin_s = self.facts.opened_unix_s - (time.time() - time.monotonic())
 
     @classmethod
-    def of(cls, writer: TrialWriter) -> "Target":
+    def of(cls, writer: TrialWriter) -> "TrialTarget":
         return cls(writer.folder, writer.facts, writer)
 
     @classmethod
-    def closed(cls, folder: Path) -> "Target":
+    def closed(cls, folder: Path) -> "TrialTarget":
         with Trial(folder) as trial:
             return cls(folder, trial.facts)
 
@@ -87,11 +87,11 @@ class Taken:
     repeated: int = 0
 
 
-class Intake:
+class RecordRouter:
     """`targets` are tried from last to first."""
 
-    def __init__(self, clocks: Clocks, wall_shift_s: float = 0.0) -> None:
-        self.targets: list[Target] = []
+    def __init__(self, clocks: ClockOffsets, wall_shift_s: float = 0.0) -> None:
+        self.targets: list[TrialTarget] = []
         self._clocks, self._wall_shift_s = clocks, wall_shift_s
         self._dropped: dict[tuple[str, str], int] = {}
 
@@ -130,7 +130,7 @@ class Intake:
         if count and (target := self._holder(time.monotonic())):
             target.writer.facts.malformed += count
 
-    def commit(self) -> list[tuple[Target, list[Record]]]:
+    def commit(self) -> list[tuple[TrialTarget, list[Record]]]:
         """Makes it all durable, and gives what was new, in each trial's own time."""
         stored = []
         for target in self.targets:
@@ -153,17 +153,17 @@ class Intake:
                 target.opened.forget()
                 target.facts = target.opened.facts
 
-    def _holder(self, at_s: float) -> Target | None:
+    def _holder(self, at_s: float) -> TrialTarget | None:
         for target in reversed(self.targets):
             start_s, end_s = target.window_s
             if start_s <= at_s < end_s and (target.opened or (target.folder / TABLES_FILE).exists()):
                 return target
         return None
 
-    def _share_out(self, records: list[Record]) -> dict[Target, list[Record]]:
+    def _share_out(self, records: list[Record]) -> dict[TrialTarget, list[Record]]:
         newest = self.targets[-1]
         start_s, end_s = newest.window_s
-        shares: dict[Target, list[Record]] = {}
+        shares: dict[TrialTarget, list[Record]] = {}
         for record in records:
             if target := (
                 newest if newest.opened and start_s <= record.t < end_s else self._holder(record.t)
@@ -171,31 +171,31 @@ class Intake:
                 shares.setdefault(target, []).append(record)
         return shares
 
-    def _last_to_hear(self, source: str, batch: Batch) -> Target | None:
+    def _last_to_hear(self, source: str, batch: Batch) -> TrialTarget | None:
         knowing = (
             t for t in reversed(self.targets) if t.opened and (source, batch.stream) in t.opened.streams
         )
         return next(knowing, None) or self._holder(time.monotonic())
 
-    def _timing(self, source: str, batch: Batch, source_s: float) -> Timing:
+    def _timing(self, source: str, batch: Batch, source_s: float) -> BatchTiming:
         if batch.clock == batch_format.clock_id():
-            return Timing(0.0, 0.0, "same clock")
+            return BatchTiming(0.0, 0.0, "same clock")
         if sample := self._clocks.estimate(source, batch.clock, source_s):
-            return Timing(sample.offset_s, sample.error_s * 1000, "round trips")
+            return BatchTiming(sample.offset_s, sample.error_s * 1000, "round trips")
         # The source has rebooted since, or its spool came on a card; a trial may have met that clock before.
         for target in reversed(self.targets):
             for (other, _), stream in reversed(target.opened.streams.items() if target.opened else ()):
                 if other == source and stream.clock == batch.clock and stream.method != "wall clock":
-                    return Timing(stream.offset_s + target.origin_s, stream.error_ms, stream.method)
+                    return BatchTiming(stream.offset_s + target.origin_s, stream.error_ms, stream.method)
         for target in reversed(self.targets):
             if target.facts.clock == batch.clock:
-                return Timing(target.origin_s - target.facts.opened_monotonic_s, 0.0, "same clock")
-        return Timing(
+                return BatchTiming(target.origin_s - target.facts.opened_monotonic_s, 0.0, "same clock")
+        return BatchTiming(
             batch.wall_s + self._wall_shift_s - (time.time() - time.monotonic()), None, "wall clock"
         )
 
     def _remark_on_clock(
-        self, target: Target, source: str, batch: Batch, timing: Timing, share: list[Record]
+        self, target: TrialTarget, source: str, batch: Batch, timing: BatchTiming, share: list[Record]
     ) -> None:
         ahead_s = batch.wall_s - timing.offset_s - (time.time() - time.monotonic())
         if timing.method == "wall clock":
@@ -208,7 +208,7 @@ class Intake:
             target.add(_event(source, share, "clock-wrong", text, "info", {"ahead_s": ahead_s}))
 
     def _remark_on_drops(
-        self, target: Target, source: str, batch: Batch, stream: Stream, share: list[Record]
+        self, target: TrialTarget, source: str, batch: Batch, stream: Stream, share: list[Record]
     ) -> None:
         count = batch.dropped - max(stream.dropped, self._dropped.get((source, batch.stream), 0))
         stream.dropped = batch.dropped
@@ -221,7 +221,7 @@ class Intake:
 
 
 def _store(
-    target: Target, source: str, batch: Batch, stream: Stream, timing: Timing, share: list[Record]
+    target: TrialTarget, source: str, batch: Batch, stream: Stream, timing: BatchTiming, share: list[Record]
 ) -> None:
     sessions = {record.session for record in share if isinstance(record, TaskDone | TasksLost | DeviceStatus)}
     stream.number, stream.sessions = batch.number, sorted({*stream.sessions, *sessions})

@@ -28,11 +28,11 @@ _DRAWN = {
     "handovers a walker": "handovers",
     "downtime (ms a migration)": "downtime",
 }
-Table = tuple[list[str], list[list[str]]]
+TableCells = tuple[list[str], list[list[str]]]
 
 
 @dataclass
-class Measured:
+class ComparedTrial:
     label: str
     summary: dict[str, Any]
     totals: Totals
@@ -44,7 +44,7 @@ class Measured:
         return len(self.ratios["mean latency (ms)"].walkers)
 
 
-def measure_all(folders: list[Path]) -> list[Measured]:
+def measure_all(folders: list[Path]) -> list[ComparedTrial]:
     """Each is labelled by as much of its path as tells it from the others."""
     paths = [folder.resolve().parts for folder in folders]
     depth = next((n for n in range(1, 20) if len({parts[-n:] for parts in paths}) == len(set(paths))), 20)
@@ -55,7 +55,7 @@ def measure_all(folders: list[Path]) -> list[Measured]:
     return [_measure(folder, label) for folder, label in zip(folders, labels, strict=True)]
 
 
-def _measure(folder: Path, label: str) -> Measured:
+def _measure(folder: Path, label: str) -> ComparedTrial:
     with Trial(folder) as trial, trial.snapshot():
         totals = count(trial)
         ratios = _ratios(trial, totals)
@@ -66,7 +66,7 @@ def _measure(folder: Path, label: str) -> Measured:
             for name, (value, *ends) in found.items()
         }
         mean = {"mean latency (ms)": found["mean latency (ms)"]}
-        return Measured(
+        return ComparedTrial(
             label, summarise(trial, totals), totals, ratios, mean | _quantiles(trial, totals) | found
         )
 
@@ -119,12 +119,12 @@ def _quantiles(trial: Trial, totals: Totals) -> dict[str, Interval]:
     }
 
 
-def estimates_table(trials: list[Measured]) -> Table:
+def estimates_table(trials: list[ComparedTrial]) -> TableCells:
     rows = [[name, *(_text(trial.estimates[name]) for trial in trials)] for name in trials[0].estimates]
     return ["", *(trial.label for trial in trials)], _without_unknown(rows)
 
 
-def differences_table(trials: list[Measured]) -> Table:
+def differences_table(trials: list[ComparedTrial]) -> TableCells:
     first, *others = trials
     rows = [
         [name, *(_text(intervals.difference_interval(ratio, t.ratios[name]), signed=True) for t in others)]
@@ -146,7 +146,7 @@ def _text(interval: Interval, signed: bool = False) -> str:
     return f"{texts[0]}{' *' * (signed and low * high > 0)} ({texts[1]} to {texts[2]})"
 
 
-def cautions(trials: list[Measured]) -> Iterator[str]:
+def cautions(trials: list[ComparedTrial]) -> Iterator[str]:
     for trial in trials:
         if trial.walkers == 1:
             yield f"{trial.label} has one walker, too few for confidence intervals. Use more."
@@ -162,7 +162,7 @@ def cautions(trials: list[Measured]) -> Iterator[str]:
         yield "These trials differ in length, so their handovers and migrations a walker are not alike."
 
 
-def write_comparison(trials: list[Measured], path: Path) -> Path:
+def write_comparison(trials: list[ComparedTrial], path: Path) -> Path:
     """The figures go into a folder beside the page, named after it."""
     page = Page("Comparison of trials", " · ".join(trial.label for trial in trials))
     for caution in cautions(trials):
@@ -195,7 +195,7 @@ def write_comparison(trials: list[Measured], path: Path) -> Path:
     return page.write(path, path.with_name(f"{path.stem}-figures"))
 
 
-def _add_figures(page: Page, trials: list[Measured]) -> None:
+def _add_figures(page: Page, trials: list[ComparedTrial]) -> None:
     curves = {trial.label: trial.totals for trial in trials if trial.totals.rows}
     if not curves:
         return

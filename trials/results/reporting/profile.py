@@ -24,7 +24,7 @@ PARTS = ("link", "queue", "module")
 
 
 @dataclass
-class Walk:
+class WalkProfile:
     """A device's fixes, thinned, with the tasks that fell due on each step between two of them."""
 
     times_s: Floats
@@ -145,7 +145,7 @@ class Profile:
                     total += np.diff(np.interp(walk.times_s, knots_s, rising))
 
 
-def read_walks(trial: Trial) -> dict[str, Walk]:
+def read_walks(trial: Trial) -> dict[str, WalkProfile]:
     """Those of the first `MOST_WALKS` devices to report a position."""
     fixes: dict[str, array.array[float]] = {}
     for fix in trial.records(Position):
@@ -158,5 +158,5 @@ def read_walks(trial: Trial) -> dict[str, Walk]:
             np.linspace(0, len(rows) - 1, min(len(rows), _MOST_STEPS // len(fixes), 400)).round().astype(int)
         )
         times_s, lats, lons = rows[kept].T
-        walks[device] = Walk(times_s, lats, lons, np.zeros(len(kept) - 1), np.zeros(len(kept) - 1))
+        walks[device] = WalkProfile(times_s, lats, lons, np.zeros(len(kept) - 1), np.zeros(len(kept) - 1))
     return walks

@@ -13,10 +13,10 @@ from fogtrail.protocol.records import Handover
 from fogtrail.site import Site
 from trials.planning.drawing import draw_site
 from trials.results.reporting import style
-from trials.results.reporting.profile import MOST_CURVES, Floats, Walk
+from trials.results.reporting.profile import MOST_CURVES, Floats, WalkProfile
 
 
-def walk_map(site: Site, walks: dict[str, Walk], handovers: list[Handover]) -> Figure:
+def walk_map(site: Site, walks: dict[str, WalkProfile], handovers: list[Handover]) -> Figure:
     figure = style.new_figure(4.4, wide=True)
     axes = figure.subplots()
     axes.grid(False)
@@ -69,7 +69,11 @@ def _draw_steps(axes: Axes, steps: Floats, latency_ms: Floats, width: float) -> 
 
 
 def _draw_marks(
-    axes: Axes, walks: dict[str, Walk], paths: dict[str, Floats], handovers: list[Handover], width: float
+    axes: Axes,
+    walks: dict[str, WalkProfile],
+    paths: dict[str, Floats],
+    handovers: list[Handover],
+    width: float,
 ) -> None:
     starts = np.array([path[0] for path in paths.values()])
     axes.scatter(starts[:, 0], starts[:, 1], 5 * width, "black", marker=">", lw=0, zorder=5, label="start")
@@ -92,5 +96,5 @@ def _draw_marks(
         )
 
 
-def _means_ms(walk: Walk) -> Floats:
+def _means_ms(walk: WalkProfile) -> Floats:
     return np.where(walk.tasks > 1e-6, walk.latency_sums_ms / np.maximum(walk.tasks, 1e-6), np.nan)

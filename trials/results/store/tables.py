@@ -40,7 +40,7 @@ _RESULTS: Schema = {"device": str, "seq": int, "value": object, "session": int}
 RECORDS: dict[str, type[records.Record]] = {
     "migrations": records.Migration,
     "handovers": records.Handover,
-    "placements": records.Placement,
+    "placements": records.PlacementChange,
     "positions": records.Position,
     "nodes": records.NodeStatus,
     "devices": records.DeviceStatus,

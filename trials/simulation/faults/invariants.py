@@ -13,10 +13,10 @@ def always(rig: Rig) -> Iterator[str]:
         load = engine.hosting.load()
         if min(load.slots, load.ram_mb, load.mips) < 0:
             yield f"{name} is over its capacity: {load}"
-        for resident in engine.hosting.residents:
-            device = resident.instance.device
-            key = device, resident.module, engine.hosting.tenants[device].plan.revision
-            if resident.is_owner and owners.setdefault(key, name) != name:
+        for replica in engine.hosting.replicas:
+            device = replica.instance.device
+            key = device, replica.module, engine.hosting.hosted_devices[device].plan.revision
+            if replica.is_owner and owners.setdefault(key, name) != name:
                 yield f"{owners[key]} and {name} both own {key}"
 
 
@@ -34,9 +34,7 @@ def settled(rig: Rig) -> Iterator[str]:
         planned = sorted((copy.node, copy.epoch) for copy in plan.copies)
         if held != planned:
             yield f"{name} has the copies {held}, but its plan says {planned}"
-        controllers = [
-            node for node, engine in rig.engines.items() if name in engine.controlling.supervisions
-        ]
+        controllers = [node for node, engine in rig.engines.items() if name in engine.controlling.controls]
         if controllers != [plan.controller]:
             yield f"{name} is controlled by {controllers}, but its plan says {plan.controller}"
 
@@ -63,15 +61,15 @@ def accounted_for(rig: Rig) -> Iterator[str]:
 
 def released(rig: Rig) -> Iterator[str]:
     for name, engine in rig.engines.items():
-        if engine.hosting.copies or engine.controlling.supervisions or rig.nodes[name].containers:
-            yield f"{name} still holds {engine.hosting.load()}, and controls {list(engine.controlling.supervisions)}"
+        if engine.hosting.copies or engine.controlling.controls or rig.nodes[name].containers:
+            yield f"{name} still holds {engine.hosting.load()}, and controls {list(engine.controlling.controls)}"
 
 
 def _held(rig: Rig, device: str) -> Iterator[tuple[str, int]]:
     for name, engine in rig.engines.items():
-        if tenant := engine.hosting.tenants.get(device):
-            yield from ((name, resident.epoch) for resident in tenant.residents.values() if resident.is_open)
-            yield from ((name, epoch) for epoch in tenant.backups)
+        if hosted := engine.hosting.hosted_devices.get(device):
+            yield from ((name, replica.epoch) for replica in hosted.replicas.values() if replica.is_open)
+            yield from ((name, epoch) for epoch in hosted.backups)
 
 
 def _topology(rig: Rig) -> Iterator[str]:

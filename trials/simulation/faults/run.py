@@ -11,39 +11,39 @@ from fogtrail.protocol.records import Event
 from fogtrail.site import Fault
 from trials.simulation.faults import invariants
 from trials.simulation.faults.rig import Rig
-from trials.simulation.faults.scenario import STORM_S, random_fault, scenario
-from trials.simulation.faults.unreliable_network import Chaos
+from trials.simulation.faults.scenario import FAULTS_S, random_fault, scenario
+from trials.simulation.faults.unreliable_network import UnreliableNetwork
 
 _SETTLE_S = 120.0
 _CHECK_EVERY_S = 0.25
 
 
 @dataclasses.dataclass
-class Outcome:
+class SeedOutcome:
     seed: int
     problems: list[str]
     # How often each kind of record came, to show what the seeds exercise.
     happened: Counter[str]
 
 
-class Storm:
+class FaultRun:
     """In one seed of ten, nodes crash regardless. In the rest, a crash waits until every instance has a second
     copy, which is where the guarantee of exact results ends."""
 
     def __init__(self, seed: int) -> None:
         story = scenario(seed)
         self._seed, self._chance = seed, story.chance
-        self.rig = Rig(story.site, story.walks, new_network=Chaos)
-        assert isinstance(self.rig.network, Chaos)
+        self.rig = Rig(story.site, story.walks, new_network=UnreliableNetwork)
+        assert isinstance(self.rig.network, UnreliableNetwork)
         self.chaos = self.rig.network
         self._is_reckless = seed % 10 == 9
         self._problems: list[str] = []
 
-    def play(self) -> Outcome:
+    def play(self) -> SeedOutcome:
         rig = self.rig
         self._brew()
         self._check_always()
-        rig.run(2.0 + STORM_S)
+        rig.run(2.0 + FAULTS_S)
         self.chaos.calm()
         rig.run(self.chaos.longest_delay_s + 6.0)
         self._await(invariants.settled)
@@ -55,7 +55,7 @@ class Storm:
         kinds = (
             record.kind if isinstance(record, Event) else type(record).__name__ for record in rig.records
         )
-        return Outcome(self._seed, self._problems, Counter(kinds))
+        return SeedOutcome(self._seed, self._problems, Counter(kinds))
 
     def _brew(self) -> None:
         rig, chance, chaos, timeline = self.rig, self._chance, self.chaos, self.rig.timeline
@@ -66,16 +66,16 @@ class Storm:
             timeline.at(chance.uniform(0, 0.5), node.start)
         for device in rig.devices.values():
             timeline.at(chance.uniform(0, 1), device.start)
-        timeline.at(2.0, rig.begin, STORM_S + 2)
+        timeline.at(2.0, rig.begin, FAULTS_S + 2)
         for _ in range(chance.randint(1, 6)):
-            timeline.at(chance.uniform(0.5, 2 + STORM_S), self._strike, random_fault(chance, rig.site))
+            timeline.at(chance.uniform(0.5, 2 + FAULTS_S), self._strike, random_fault(chance, rig.site))
         for _ in range(chance.randint(0, 3)):
             watcher, watched = chance.choice(list(chaos.parties)), chance.choice(list(rig.nodes))
             timeline.at(
-                chance.uniform(1, 2 + STORM_S), chaos.suspect, watcher, watched, chance.choice((0.05, 2.0))
+                chance.uniform(1, 2 + FAULTS_S), chaos.suspect, watcher, watched, chance.choice((0.05, 2.0))
             )
         if chance.random() < 0.2:
-            drained, at = chance.choice(list(rig.nodes)), chance.uniform(1, STORM_S)
+            drained, at = chance.choice(list(rig.nodes)), chance.uniform(1, FAULTS_S)
             for delay_s, on in ((0.0, True), (4.0, False)):
                 order = Received(topics.HUB, Packet(OPERATOR, drained, Drain(on)))
                 timeline.at(at + delay_s, rig.nodes[drained].hear, order)
@@ -98,9 +98,9 @@ class Storm:
             plan = device.session.attachment.plan
             for module, entry in plan.modules.items() if plan else ():
                 owner, backup = (rig.engines[copy.node] for copy in (entry.owner, entry.backup))
-                tenant = owner.hosting.tenants.get(name)
-                resident = tenant.residents.get(module) if tenant else None
-                is_owned = resident and resident.is_owner and resident.epoch == entry.owner.epoch
+                hosted = owner.hosting.hosted_devices.get(name)
+                replica = hosted.replicas.get(module) if hosted else None
+                is_owned = replica and replica.is_owner and replica.epoch == entry.owner.epoch
                 if not is_owned or backup is owner or backup.context.incarnation != entry.backup.incarnation:
                     return False
         return True
@@ -115,8 +115,8 @@ class Storm:
             self._problems += invariant(self.rig)
 
 
-def play(seed: int) -> Outcome:
+def play(seed: int) -> SeedOutcome:
     try:
-        return Storm(seed).play()
+        return FaultRun(seed).play()
     except Exception as error:
-        return Outcome(seed, [f"an engine raised {error!r}"], Counter())
+        return SeedOutcome(seed, [f"an engine raised {error!r}"], Counter())

@@ -10,7 +10,7 @@ from fogtrail.geo import Point, moved
 from fogtrail.site import MODES, Fault, FaultKind, Limits, Model, Node, Phase, Site, Timing, Walker
 from trials.simulation.faults.workload import random_application
 
-STORM_S = 12.0
+FAULTS_S = 12.0
 _ORIGIN = Point(0.5, 0.5)
 _SPACING_M = 220.0
 
@@ -79,10 +79,10 @@ def _nodes(chance: random.Random, instances: int) -> tuple[Node, ...]:
 
 def _walk(chance: random.Random, length_m: float) -> Walk:
     """To and fro at a run, now and then out of coverage, and ending within it."""
-    times = sorted(chance.uniform(0, STORM_S) for _ in range(chance.randint(1, 4)))
+    times = sorted(chance.uniform(0, FAULTS_S) for _ in range(chance.randint(1, 4)))
     stops = [(time_s, 350.0 if chance.random() < 0.15 else 0.0) for time_s in times]
     points = [
         (t, moved(_ORIGIN, chance.uniform(-50, length_m + 50), north_m))
-        for t, north_m in [(0.0, 0.0), *stops, (STORM_S, 0.0)]
+        for t, north_m in [(0.0, 0.0), *stops, (FAULTS_S, 0.0)]
     ]
     return Walk([(time_s, point.lat, point.lon) for time_s, point in points])

@@ -19,13 +19,13 @@ from fogtrail.protocol.plan import Copy, Plan
 from fogtrail.protocol.records import AnyRecord, Event, TaskDone
 from fogtrail.protocol.state import Chunk, Got
 from fogtrail.protocol.tasks import Data, FlowMessage
-from trials.simulation.faults.run import Storm
+from trials.simulation.faults.run import FaultRun
 
 
 def transcript(seed: int, *, with_data: bool) -> Iterator[str]:
     """Without `with_data`, it leaves out tasks, chunks, adverts and position reports."""
-    storm = Storm(seed)
-    rig, lines, record = storm.rig, list[str](), storm.rig.world.record
+    fault_run = FaultRun(seed)
+    rig, lines, record = fault_run.rig, list[str](), fault_run.rig.world.record
 
     def say(text: str) -> None:
         lines.append(f"{rig.timeline.now:8.3f}  {text}")
@@ -45,14 +45,14 @@ def transcript(seed: int, *, with_data: bool) -> Iterator[str]:
                 else f"** {each}"
             )
 
-    storm.chaos.on_delivery, rig.world.record = on_delivery, on_record
+    fault_run.chaos.on_delivery, rig.world.record = on_delivery, on_record
     yield f"seed {seed}: {rig.site.policy}, {rig.site.migration}"
     yield "nodes: " + ", ".join(
         f"{node.id} (level {node.level}, {node.slots} slots)" for node in rig.site.nodes
     )
     yield "flows: " + ", ".join(f"{flow.source} -> {flow.target}" for flow in rig.site.catalogue["app"].flows)
     try:
-        problems = storm.play().problems
+        problems = fault_run.play().problems
     finally:
         yield from lines
     yield from (f"FAILED: {problem}" for problem in problems)

@@ -18,7 +18,7 @@ from trials.simulation.virtual.timeline import Timeline
 _SPOILT = encode("from a stale owner")
 
 
-class Chaos(Network):
+class UnreliableNetwork(Network):
     def __init__(self, site: Site, timeline: Timeline) -> None:
         super().__init__(site, timeline)
         self.loss = self.repetition = self.straggling = self.jitter_s = 0.0
@@ -54,6 +54,6 @@ class Chaos(Network):
         if isinstance(party, VirtualDevice) and packet.to == DEVICE:
             return party.session.attachment.plan
         if isinstance(party, VirtualNode) and party.engine and packet.to == party.node.id:
-            tenant = party.engine.hosting.tenants.get(device)
-            return tenant.plan if tenant else None
+            hosted = party.engine.hosting.hosted_devices.get(device)
+            return hosted.plan if hosted else None
         return None

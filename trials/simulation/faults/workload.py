@@ -4,10 +4,10 @@ import random
 import zlib
 from collections.abc import Iterator
 
-from edge_node.engines.execution.state_mirror import Store
+from edge_node.engines.execution.state_mirror import StateMirror
 from fogtrail.application import ACTUATOR, SENSOR, Application, Flow, Module, Sensor
 from fogtrail.modules import State, Task
-from fogtrail.modules.protocol import Loaded, Open, Ran, Request, Run
+from fogtrail.modules.protocol import Loaded, ModuleRequest, Open, Ran, Run
 from fogtrail.modules.values import encode, encode_result
 from fogtrail.modules.worker import Function, Worker
 from trials.simulation.virtual.world import Serve
@@ -75,10 +75,10 @@ class RealModules:
     def start_container(self, app: Application, module: str) -> Serve:
         worker = new_worker(self._function)
 
-        def serve(request: Request) -> tuple[Loaded | Ran | None, float]:
+        def serve(request: ModuleRequest) -> tuple[Loaded | Ran | None, float]:
             return worker.handle(request), _TASK_S * (len(request.tasks) if isinstance(request, Run) else 1)
 
         return serve
 
-    def new_store(self, app: Application, module: str) -> Store:
-        return Store()
+    def new_store(self, app: Application, module: str) -> StateMirror:
+        return StateMirror()

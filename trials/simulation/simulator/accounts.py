@@ -24,7 +24,7 @@ class Price(NamedTuple):
     paper_j: float
 
 
-class Run(NamedTuple):
+class TaskRun(NamedTuple):
     """`tasks` from `seq` on. The first waits `wait_s`, and each next one `wait_step_s` longer."""
 
     seq: int
@@ -50,7 +50,7 @@ class Account:
 
     def __init__(self, first_s: float, interval_s: float, tasks: int, capacity: int) -> None:
         self.first_s, self.interval_s, self.tasks, self._capacity = first_s, interval_s, tasks, capacity
-        self.runs: list[Run] = []
+        self.runs: list[TaskRun] = []
         self.losses: list[Loss] = []
         self.price: Price | None = None
         self.is_closed = False
@@ -99,7 +99,7 @@ class Account:
                 continue
             end = self._due_before(until_s)
             if end > self._next:
-                self.runs.append(Run(self._next, end - self._next, price))
+                self.runs.append(TaskRun(self._next, end - self._next, price))
                 self._next = end
             return
 
@@ -109,7 +109,9 @@ class Account:
         if tasks < len(part):
             self._waiting.appendleft(part[tasks:])
         wait_s = now - self.due_s(part.start)
-        self.runs.append(Run(part.start, tasks, price, wait_s, pace_s - self.interval_s, self._has_met_pause))
+        self.runs.append(
+            TaskRun(part.start, tasks, price, wait_s, pace_s - self.interval_s, self._has_met_pause)
+        )
         return now + tasks * pace_s
 
     def _admit(self, until_s: float) -> None:

@@ -10,14 +10,14 @@ from fogtrail.protocol import topics
 from fogtrail.protocol.control import Packet
 from fogtrail.protocol.state import Chunk
 from fogtrail.site import Site
-from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.state import DIRTY, weight_bytes
 from trials.simulation.virtual.network import Network
 from trials.simulation.virtual.timeline import Timeline
 
 
 class SimulatedNetwork(Network):
-    def __init__(self, site: Site, timeline: Timeline, measured: Measured) -> None:
+    def __init__(self, site: Site, timeline: Timeline, measured: Measurements) -> None:
         super().__init__(site, timeline)
         # What each address has received, whether for itself or to pass on.
         self.received: Counter[str] = Counter()

@@ -6,7 +6,7 @@ from device_client.positions.walks import Walk
 
 
 @dataclass
-class Measured:
+class Measurements:
     """Whatever is missing here comes from the site. Delays are one-way."""
 
     walks: dict[str, Walk] = field(default_factory=dict)

@@ -11,11 +11,11 @@ from msgspec.structs import replace
 from fogtrail.application import ACTUATOR, Application
 from fogtrail.costs import CostModel
 from fogtrail.protocol.records import DeviceStatus, Migration, NodeStatus
-from fogtrail.routes import DEVICE, Place, Topology
+from fogtrail.routes import DEVICE, Topology, TreePosition
 from fogtrail.site import Site
 from trials.results.store.reader import Trial
 from trials.results.store.totals import count
-from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.measured import Measurements
 
 K = TypeVar("K")
 
@@ -25,9 +25,9 @@ _LEAST_TASKS = 20
 _SAME_MS = 0.01
 
 
-def measure(trial: Trial, apps: Mapping[str, str]) -> Measured:
+def measure(trial: Trial, apps: Mapping[str, str]) -> Measurements:
     """`apps` names each device's application."""
-    measured = Measured()
+    measured = Measurements()
     statuses = trial.records(DeviceStatus)
     measured.device_s = _medians(
         (s.device, s.link_rtt_ms / 2000) for s in statuses if s.link_rtt_ms is not None
@@ -46,7 +46,7 @@ def _medians(pairs: Iterable[tuple[K, float]]) -> dict[K, float]:
     return {key: median(values) for key, values in groups.items()}
 
 
-def _from_nodes(measured: Measured, trial: Trial) -> None:
+def _from_nodes(measured: Measurements, trial: Trial) -> None:
     nodes = trial.site.node
     measured.link_s = _medians(
         ((min(status.node, peer), max(status.node, peer)), trip_ms / 2000)
@@ -70,7 +70,7 @@ def _from_nodes(measured: Measured, trial: Trial) -> None:
     )
 
 
-def _from_tasks(measured: Measured, trial: Trial, apps: Mapping[str, str]) -> None:
+def _from_tasks(measured: Measurements, trial: Trial, apps: Mapping[str, str]) -> None:
     site, firsts_s = trial.site, dict[str, float]()
     links: dict[str, list[float]] = defaultdict(list)
     queues: list[tuple[str, float]] = []
@@ -110,8 +110,8 @@ def _remote_schedules(app: Application) -> int:
 def _at_home_ms(site: Site, app: Application, node: str) -> tuple[float, float]:
     """The predicted latency with every module on the controller, and what of it is neither radio delay nor modules."""
     placement = {name: DEVICE if module.pin == "device" else node for name, module in app.modules.items()}
-    place = Place(node, 1, site.node[node].mips)
+    place = TreePosition(node, 1, site.node[node].mips)
     predicted_s = CostModel(app, Topology([place]), node, site.links, site.model).critical_path_s(placement)
-    endless = Topology([Place(node, 1, float("inf"))])
+    endless = Topology([TreePosition(node, 1, float("inf"))])
     bare = CostModel(app, endless, node, site.links, replace(site.model, device_mips=float("inf")))
     return predicted_s * 1000, bare.critical_path_s(placement) * 1000 - 2 * site.links.device_ms

@@ -6,13 +6,13 @@ from typing import Protocol
 
 from edge_node.engines import events
 from edge_node.engines.context import Context
-from edge_node.engines.control.decisions import Deciding
+from edge_node.engines.control.decisions import Decider
 from edge_node.engines.events import Discovered, NodeEvent
 from edge_node.engines.execution.instance import Instance
 from edge_node.engines.node import NodeEngine
 from edge_node.runtimes.interface import ModuleKey
 from fogtrail.agenda import Alarm
-from fogtrail.modules.protocol import Request
+from fogtrail.modules.protocol import ModuleRequest
 from fogtrail.protocol.control import Adopt, Advert, Noted, Packet, Question, Report
 from fogtrail.protocol.link_events import Received
 from fogtrail.protocol.plan import Copy
@@ -22,7 +22,7 @@ from trials.simulation.virtual.node import VirtualNode
 from trials.simulation.virtual.world import World
 
 
-class Observer(Protocol):
+class ServiceObserver(Protocol):
     def touch(self, device: str) -> None:
         """Where, or whether, this device's tasks are served may have changed."""
 
@@ -31,13 +31,13 @@ class Observer(Protocol):
     def up_to_date(self, question: Question) -> Question:
         """With the position that the device would have reported last."""
 
-    def new_deciding(self, engine: NodeEngine) -> Deciding: ...
+    def new_deciding(self, engine: NodeEngine) -> Decider: ...
 
 
 class SimulatedEngine(NodeEngine):
     """It considers one question at a time, each for `model.decision_ms`."""
 
-    def __init__(self, context: Context, observer: Observer) -> None:
+    def __init__(self, context: Context, observer: ServiceObserver) -> None:
         super().__init__(context)
         self._deciding, self._observer = observer.new_deciding(self), observer
         self._questions: deque[Question] = deque()
@@ -57,16 +57,16 @@ class SimulatedEngine(NodeEngine):
 
 
 class SimulatedNode(VirtualNode):
-    def __init__(self, world: World, node: Node, neighbours: Discovered, observer: Observer) -> None:
+    def __init__(self, world: World, node: Node, neighbours: Discovered, observer: ServiceObserver) -> None:
         super().__init__(world, node, neighbours)
         self._observer = observer
 
     def serves(self, device: str, module: str, copy: Copy) -> bool:
-        tenant = self.engine.hosting.tenants.get(device) if self.engine else None
-        resident = tenant.residents.get(module) if tenant else None
-        if resident is None or resident.epoch != copy.epoch:
+        hosted = self.engine.hosting.hosted_devices.get(device) if self.engine else None
+        replica = hosted.replicas.get(module) if hosted else None
+        if replica is None or replica.epoch != copy.epoch:
             return False
-        return resident.instance.is_serving and DIRTY not in resident.instance.store.expected
+        return replica.instance.is_serving and DIRTY not in replica.instance.store.expected
 
     def kill(self, *, is_silent: bool = False) -> None:
         super().kill(is_silent=is_silent)
@@ -86,7 +86,7 @@ class SimulatedNode(VirtualNode):
     def _new_engine(self, context: Context) -> NodeEngine:
         return SimulatedEngine(context, self._observer)
 
-    def _serve(self, key: ModuleKey, request: Request) -> None:
+    def _serve(self, key: ModuleKey, request: ModuleRequest) -> None:
         """No request waits for another: the stop-and-resume time is the same however many users move."""
         if container := self.containers.get(key):
             reply, takes_s = container.serve(request)
@@ -103,9 +103,9 @@ def _concerned(engine: NodeEngine, event: NodeEvent) -> Iterable[str]:
         device = getattr(body.plan if isinstance(body, Adopt) else body, "device", None)
         return (device,) if device else ()
     if isinstance(event, events.ModuleReplied):
-        guests = [engine.hosting.containers[event.key].guests.get(event.reply.instance)]
+        users = [engine.hosting.containers[event.key].users.get(event.reply.instance)]
     elif isinstance(event, events.ModuleReady | events.ModuleEnded):
-        guests = list(engine.hosting.containers[event.key].guests.values())
+        users = list(engine.hosting.containers[event.key].users.values())
     else:
         return ()
-    return [guest.device for guest in guests if isinstance(guest, Instance)]
+    return [user.device for user in users if isinstance(user, Instance)]

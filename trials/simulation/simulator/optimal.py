@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from edge_node.engines.control.decisions import Deciding, _Promise
+from edge_node.engines.control.decisions import Decider, _Promise
 from edge_node.engines.node import NodeEngine
 from edge_node.policies import Dapt, Request, Server, View
 from edge_node.policies.search import Search
@@ -39,14 +39,14 @@ class Oracle:
         self.promises: dict[tuple[str, str], _Promise] = {}
 
 
-class AllSeeing(Deciding):
+class AllSeeing(Decider):
     def __init__(self, engine: NodeEngine, oracle: Oracle) -> None:
         super().__init__(engine.context, engine.clustering)
         self._oracle, self._promises = oracle, oracle.promises
 
     def _view(self, question: Question, app: Application) -> View:
         if question.kind == "handover":
-            return Deciding(self._context, self._clustering)._view(question, app)
+            return Decider(self._context, self._clustering)._view(question, app)
         servers = {
             engine.context.node.id: Server(engine.clustering.card) for engine in self._oracle.engines()
         }

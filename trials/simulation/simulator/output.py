@@ -10,7 +10,7 @@ from typing import Any
 from device_client.positions.noise import GpsNoise
 from fogtrail.protocol.records import DeviceStatus, Event, NodeStatus, Position, TasksLost
 from trials.results.store.writer import Setup, TrialWriter
-from trials.simulation.simulator.accounts import Account, Run
+from trials.simulation.simulator.accounts import Account, TaskRun
 from trials.simulation.simulator.simulation import Simulation
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ def _statuses(simulation: Simulation, time_s: float) -> Iterator[NodeStatus]:
         node, place, hosting = engine.context.node, engine.clustering.place, engine.hosting
         where = node.id, node.level, node.lat, node.lon, place.parent, list(place.members)
         yield NodeStatus(
-            time_s, *where, sum(1 for _ in hosting.residents), node.slots, len(hosting.containers.running)
+            time_s, *where, sum(1 for _ in hosting.replicas), node.slots, len(hosting.containers.running)
         )
 
 
@@ -69,7 +69,7 @@ def _positions(simulation: Simulation) -> Iterator[Position]:
             yield Position(float(time_s), walker.id, fix.lat, fix.lon, fix.accuracy_m, speed_mps)
 
 
-def _add_run(writer: TrialWriter, simulation: Simulation, device: str, run: Run) -> None:
+def _add_run(writer: TrialWriter, simulation: Simulation, device: str, run: TaskRun) -> None:
     """Tasks that waited each have a latency of their own."""
     account, model, price = simulation.accounts[device], simulation.site.model, run.price
     alike: dict[str, Any] = {

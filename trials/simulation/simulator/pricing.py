@@ -7,11 +7,11 @@ from itertools import pairwise
 from fogtrail.application import ACTUATOR, SENSOR, Application
 from fogtrail.costs import Cost, CostModel, Placement, Route
 from fogtrail.protocol import topics
-from fogtrail.routes import DEVICE, Place, Topology
+from fogtrail.routes import DEVICE, Topology, TreePosition
 from fogtrail.site import Site
 from trials.simulation.simulator.accounts import Price
 from trials.simulation.simulator.links import SimulatedNetwork
-from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.nodes import SimulatedNode
 
 _BLOCKED = Route(math.inf, 0.0, 0.0)
@@ -21,10 +21,14 @@ _LEAST_SHARE = 0.01
 
 class Pricing:
     def __init__(
-        self, site: Site, network: SimulatedNetwork, nodes: Mapping[str, SimulatedNode], measured: Measured
+        self,
+        site: Site,
+        network: SimulatedNetwork,
+        nodes: Mapping[str, SimulatedNode],
+        measured: Measurements,
     ) -> None:
         self.site, self.network, self.measured, self._nodes = site, network, measured, nodes
-        self.speeds = Topology(Place(node.id, node.level, node.mips) for node in site.nodes)
+        self.speeds = Topology(TreePosition(node.id, node.level, node.mips) for node in site.nodes)
         # The MIPS that the serving instances ask of each node. It is kept only under `model.contention`.
         self.demand_mips: dict[str, float] = dict.fromkeys(site.node, 0.0)
 

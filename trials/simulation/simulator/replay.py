@@ -14,7 +14,7 @@ from fogtrail.errors import InputError
 from fogtrail.protocol.records import DeviceStatus, Position
 from fogtrail.site import Site, Walker
 from trials.results.store.reader import Trial
-from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.measuring import measure
 
 # A receiver gives a fix about once a second, and a device repeats it until the next.
@@ -26,7 +26,7 @@ class Replay:
     trial_id: str
     site: Site
     seconds: float
-    measured: Measured = field(default_factory=Measured)
+    measured: Measurements = field(default_factory=Measurements)
     notes: list[str] = field(default_factory=list)
 
 

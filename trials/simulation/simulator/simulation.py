@@ -12,7 +12,7 @@ from device_client.positions.walks import Walk
 from device_client.session.events import Leave
 from device_client.walking import Walking
 from edge_node.engines.clustering.discovery import discover
-from edge_node.engines.control.decisions import Deciding
+from edge_node.engines.control.decisions import Decider
 from edge_node.engines.node import NodeEngine
 from edge_node.policies import Policy
 from edge_node.policies.loading import BUILT_IN, OPTIMAL, load_policy
@@ -25,7 +25,7 @@ from fogtrail.site import Fault, Site, Walker
 from trials.simulation.simulator import optimal
 from trials.simulation.simulator.accounts import Account
 from trials.simulation.simulator.links import SimulatedNetwork
-from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.nodes import SimulatedNode
 from trials.simulation.simulator.pricing import Pricing
 from trials.simulation.simulator.service import Service
@@ -60,12 +60,12 @@ class Simulation:
         self,
         site: Site,
         seconds: float,
-        measured: Measured | None = None,
+        measured: Measurements | None = None,
         *,
         policy: type[Policy] | None = None,
         every_report: bool = False,
     ) -> None:
-        self.site, self.seconds, self.measured = site, seconds, measured or Measured()
+        self.site, self.seconds, self.measured = site, seconds, measured or Measurements()
         self.timeline, self.zero_s = Timeline(), math.inf
         self.records: list[AnyRecord] = []
         # No task keeps a tenant fresh here, and a chunk stands for a whole part of the state.
@@ -131,10 +131,10 @@ class Simulation:
         moved = device.last_report(self.timeline.now - delay_s)
         return replace(question, trail=(moved.whereabouts,), sensed=moved.sensed)
 
-    def new_deciding(self, engine: NodeEngine) -> Deciding:
+    def new_deciding(self, engine: NodeEngine) -> Decider:
         if issubclass(self._policy, optimal.Optimal):
             return optimal.AllSeeing(engine, self._oracle)
-        return Deciding(engine.context, engine.clustering)
+        return Decider(engine.context, engine.clustering)
 
     def _new_device(self, walker: Walker, walk: Walk, coverage: Coverage, may_doze: bool) -> SimulatedDevice:
         walking = Walking(self.site, walker, coverage, emulate=True)

@@ -5,9 +5,9 @@ Every instance has three keys. Each fills one chunk of CHUNK_KB, and its first b
 
 from collections.abc import Mapping
 
-from edge_node.engines.execution.state_mirror import Changes, Store
+from edge_node.engines.execution.state_mirror import Changes, StateMirror
 from fogtrail.application import Application
-from fogtrail.modules.protocol import Load, Loaded, Ran, Request
+from fogtrail.modules.protocol import Load, Loaded, ModuleRequest, Ran
 from fogtrail.protocol.state import Chunk
 from fogtrail.site import Model
 from trials.simulation.virtual.world import Serve
@@ -25,7 +25,7 @@ def weight_bytes(chunk: Chunk) -> int:
     return sum(int.from_bytes(piece.data[:_SIZE_BYTES]) for piece in chunk.pieces)
 
 
-class _SizedStore(Store):
+class _SizedStore(StateMirror):
     def __init__(self, whole: Changes) -> None:
         super().__init__()
         self._whole = whole
@@ -50,7 +50,7 @@ class SizedModules:
     def size_bytes(self, app: Application, module: str) -> float:
         return self._state_bytes.get((app.name, module), app.modules[module].ram_mb * 1e6)
 
-    def new_store(self, app: Application, module: str) -> Store:
+    def new_store(self, app: Application, module: str) -> StateMirror:
         if (app.name, module) not in self._wholes:
             size, share = self.size_bytes(app, module), self._model.dirty_share
             sizes = (0, round(size * share), round(size * (1 - share)))
@@ -63,7 +63,7 @@ class SizedModules:
     def start_container(self, app: Application, module: str) -> Serve:
         return self._serve
 
-    def _serve(self, request: Request) -> tuple[Loaded | Ran | None, float]:
+    def _serve(self, request: ModuleRequest) -> tuple[Loaded | Ran | None, float]:
         """Taking in state that has come from another node costs the stop-and-resume time."""
         if not isinstance(request, Load):
             return None, 0.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from device_client.session.attachment import Identity
+from device_client.session.attachment import DeviceIdentity
 from device_client.session.engine import Session
 from device_client.session.events import SessionEvent
 from device_client.walking import Walking
@@ -20,7 +20,7 @@ class VirtualDevice:
 
     def __init__(self, world: World, walker: Walker, walking: Walking, workers: Mapping[str, Worker]) -> None:
         self.walker, self.walking, self.address = walker, walking, topics.device(walker.id)
-        identity = Identity(walker.id, 1, world.site.applications[walker.app].name)
+        identity = DeviceIdentity(walker.id, 1, world.site.applications[walker.app].name)
         self.session = Session(identity, world.site, workers, emulate_coverage=True)
         # When its walk begins. Until then it stands at the start.
         self.begins_at: float | None = None

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from edge_node.engines import events
-from edge_node.engines.context import Context, Settings
+from edge_node.engines.context import Context, NodeSettings
 from edge_node.engines.events import Discovered, NodeEffect, NodeEvent
 from edge_node.engines.node import NodeEngine
 from edge_node.runtimes.interface import ModuleKey
-from fogtrail.modules.protocol import Request
+from fogtrail.modules.protocol import ModuleRequest
 from fogtrail.protocol import topics
 from fogtrail.protocol.link_events import Send, Unwatch, Watch
 from fogtrail.site import Node, Phase
@@ -53,7 +53,7 @@ class VirtualNode:
             return
         world, self._incarnation = self._world, self._incarnation + 1
         chance = random.Random(f"{world.site.seed}/{self.node.id}/{self._incarnation}")
-        settings, policy = Settings.of(world.site), world.new_policy()
+        settings, policy = NodeSettings.of(world.site), world.new_policy()
         context = Context(self.node, self._incarnation, settings, policy, chance, world.modules.new_store)
         context.failing_share = self.failing_share
         self.engine, self.has_broker = self._new_engine(context), True
@@ -126,7 +126,7 @@ class VirtualNode:
             start_s = world.site.model.container_start_ms / 1000
             world.timeline.after(start_s, self._from_container, key, container, events.ModuleReady(key))
 
-    def _serve(self, key: ModuleKey, request: Request) -> None:
+    def _serve(self, key: ModuleKey, request: ModuleRequest) -> None:
         container, timeline = self.containers.get(key), self._world.timeline
         if container is None:
             return

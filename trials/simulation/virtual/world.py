@@ -4,18 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from edge_node.engines.execution.state_mirror import Store
+from edge_node.engines.execution.state_mirror import StateMirror
 from edge_node.policies import Policy
 from fogtrail.active_faults import ActiveFaults
 from fogtrail.application import Application
-from fogtrail.modules.protocol import Loaded, Ran, Request
+from fogtrail.modules.protocol import Loaded, ModuleRequest, Ran
 from fogtrail.protocol.records import AnyRecord
 from fogtrail.site import Site
 from trials.simulation.virtual.network import Network
 from trials.simulation.virtual.timeline import Timeline
 
 # A container's stand-in. It gives its reply, if the request has one, and the seconds that it takes.
-Serve = Callable[[Request], tuple[Loaded | Ran | None, float]]
+Serve = Callable[[ModuleRequest], tuple[Loaded | Ran | None, float]]
 
 
 class Modules(Protocol):
@@ -23,7 +23,7 @@ class Modules(Protocol):
 
     def start_container(self, app: Application, module: str) -> Serve: ...
 
-    def new_store(self, app: Application, module: str) -> Store: ...
+    def new_store(self, app: Application, module: str) -> StateMirror: ...
 
 
 @dataclass

@@ -19,7 +19,7 @@ from fogtrail.modules.reference import run_application
 from fogtrail.modules.values import decode
 from fogtrail.site import Links, Node, Site, SiteFile, Walker
 from fogtrail.site_file import load_site, site_text
-from trials.live.local.testbed import Settings, Testbed, open_testbed
+from trials.live.local.testbed import RunSettings, Testbed, open_testbed
 from trials.results.store.reader import Trial
 
 NO_DELAY = Links(
@@ -85,7 +85,7 @@ class Bench:
     ) -> AsyncIterator[Testbed]:
         """With its nodes up."""
         out = self.folder / f"trial-{next(self._numbers)}"
-        async with open_testbed(site, Settings(out, self.runtime, seconds, secure=secure)) as testbed:
+        async with open_testbed(site, RunSettings(out, self.runtime, seconds, secure=secure)) as testbed:
             await testbed.start_nodes()
             yield testbed
         for name, last_words in testbed.casualties.items():

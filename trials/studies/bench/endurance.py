@@ -55,8 +55,10 @@ async def scale(bench: Bench, seconds: float, rate_hz: float) -> AsyncIterator[F
         at_most=0,
     )
     latency = summary["latency_ms"]
-    strain = "; this machine was the bottleneck, so lower --rate-hz" if summary["overloaded"] else ""
-    yield Figure.of("their median latency", "ms", [latency["p50"]], f"p99 {brief(latency['p99'])} ms{strain}")
+    overload = "; this machine was the bottleneck, so lower --rate-hz" if summary["overloaded"] else ""
+    yield Figure.of(
+        "their median latency", "ms", [latency["p50"]], f"p99 {brief(latency['p99'])} ms{overload}"
+    )
 
 
 async def soak(bench: Bench, minutes: float) -> AsyncIterator[Figure]:
@@ -118,7 +120,8 @@ async def _take_stock(testbed: Testbed) -> dict[str, float]:
     containers = [await asyncio.to_thread(containers_of, node.state) for node in testbed.nodes.values()]
     for name in testbed.nodes:
         retained |= {
-            (name, topic) for topic in await asyncio.to_thread(_retained, testbed.wiring.brokers[name].port)
+            (name, topic)
+            for topic in await asyncio.to_thread(_retained, testbed.addressing.brokers[name].port)
         }
     return {
         "memory": sum(process.memory_info().rss for process in processes) / MIB,

@@ -60,7 +60,7 @@ async def first_result(bench: Bench) -> AsyncIterator[Figure]:
 
 async def _start_client(testbed: Testbed) -> float:
     arguments = [
-        *testbed.wiring.arguments["w"],
+        *testbed.addressing.arguments["w"],
         f"--state={state_folder(testbed.private, 'w')}",
         "--seconds=0.5",
     ]

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 
 import numpy as np
 
-from trials.live.local.overload import WITHHELD_SHARE, Host
+from trials.live.local.overload import WITHHELD_SHARE, MachineLoad
 from trials.live.local.testbed import Testbed
 from trials.studies.bench import echo
 from trials.studies.bench.bench import Bench, standing, tasks_of, walk
@@ -23,7 +23,7 @@ _P99_MS = 50.0
 
 
 def _port(testbed: Testbed) -> int:
-    return testbed.wiring.brokers["a"].port
+    return testbed.addressing.brokers["a"].port
 
 
 async def round_trip(bench: Bench) -> AsyncIterator[Figure]:
@@ -80,7 +80,7 @@ async def walkers(bench: Bench) -> AsyncIterator[Figure]:
         site = bench.site([standing(f"w{number}", "ecg") for number in range(count)])
         async with bench.testbed(site, bench.seconds * bench.rounds) as testbed:
             await testbed.start_walkers()
-            host = Host()
+            host = MachineLoad()
             await testbed.begin()
             await testbed.wait()
             share = host.withheld_share()

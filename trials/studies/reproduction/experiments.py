@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from edge_node.policies.loading import OPTIMAL
 from trials.results.store.formats import csv_text
-from trials.studies.reproduction.jobs import SECONDS, TIMES_S, Job, Outcome
+from trials.studies.reproduction.jobs import SECONDS, TIMES_S, Job, JobOutcome
 
 APPS = ("ecg", "eeg")
 BASELINES = ("maas", "urmila")
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
     seconds: int
 
 
-class Row(NamedTuple):
+class ResultRow(NamedTuple):
     experiment: str
     app: str
     policy: str
@@ -66,13 +66,13 @@ def _readings_of(main: Job) -> Iterator[Reading]:
         yield Reading("size", main if devices == main.devices else Job(policy, app, seed, devices, 0), 0)
 
 
-def rows_of(wanted: Iterable[Reading], outcomes: Mapping[Job, Outcome]) -> list[Row]:
+def rows_of(wanted: Iterable[Reading], outcomes: Mapping[Job, JobOutcome]) -> list[ResultRow]:
     rows = []
     for experiment, job, seconds in wanted:
         # Deployment ends before the first task, so it is the same at any time.
         found = outcomes[job][seconds or job.seconds]
         where = experiment, job.app, label(job.policy), job.devices, seconds, job.seed
-        rows += [Row(*where, metric, found[metric]) for metric in METRICS[experiment]]
+        rows += [ResultRow(*where, metric, found[metric]) for metric in METRICS[experiment]]
     return sorted(rows, key=lambda row: list(METRICS).index(row.experiment))
 
 
@@ -81,10 +81,10 @@ def label(policy: str) -> str:
     return Path(policy).name
 
 
-def write_csv(rows: Iterable[Row], path: Path) -> None:
+def write_csv(rows: Iterable[ResultRow], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(Row._fields)
+        writer.writerow(ResultRow._fields)
         for row in rows:
             value = f"{row.value:.10g}" if math.isfinite(row.value) else ""
             writer.writerow(row._replace(policy=csv_text(row.policy))[:-1] + (value,))  # noqa: RUF005
@@ -93,7 +93,7 @@ def write_csv(rows: Iterable[Row], path: Path) -> None:
 class Results:
     """The rows, looked up as one value for each seed."""
 
-    def __init__(self, rows: Sequence[Row]) -> None:
+    def __init__(self, rows: Sequence[ResultRow]) -> None:
         self.policies = list(dict.fromkeys(row.policy for row in rows if row.experiment == "execution"))
         self.seeds = sorted({row.seed for row in rows})
         self._values: dict[tuple[object, ...], list[float]] = defaultdict(list)

@@ -36,7 +36,7 @@ _PROGRESS_EVERY_S = 5.0
 _FORMAT = 1
 
 # For each time, the metrics until then.
-Outcome = dict[int, dict[str, float]]
+JobOutcome = dict[int, dict[str, float]]
 
 
 class Job(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -81,7 +81,7 @@ def site_of(job: Job) -> Site:
     )
 
 
-def outcome_of(job: Job) -> Outcome:
+def outcome_of(job: Job) -> JobOutcome:
     simulation = Simulation(site_of(job), job.seconds)
     simulation.run()
     for record in simulation.records:
@@ -104,7 +104,7 @@ class _Line(msgspec.Struct):
 
 def run_jobs(
     jobs: Iterable[Job], journal: Path | None = None, workers: int | None = None
-) -> dict[Job, Outcome]:
+) -> dict[Job, JobOutcome]:
     """Outcomes that `journal` holds already are taken from there, and new ones are added to it as they come."""
     wanted = list(dict.fromkeys(jobs))
     code, inputs = checksums.of_fogtrail(), _input_checksums(wanted)
@@ -145,7 +145,7 @@ def _prepare_worker() -> None:
     gc.freeze()
 
 
-def _work(job: Job) -> Outcome:
+def _work(job: Job) -> JobOutcome:
     try:
         return outcome_of(job)
     finally:
@@ -160,9 +160,9 @@ def _input_checksums(jobs: list[Job]) -> dict[Job, str]:
     }
 
 
-def _reusable(journal: Path, code: str, inputs: dict[Job, str]) -> dict[Job, Outcome]:
+def _reusable(journal: Path, code: str, inputs: dict[Job, str]) -> dict[Job, JobOutcome]:
     """Outcomes of one version of the code only: this one's, or else another's that has every job."""
-    by_code: dict[str, dict[Job, Outcome]] = {code: {}}
+    by_code: dict[str, dict[Job, JobOutcome]] = {code: {}}
     lines = [line for line in _read_journal(journal) if line.job in inputs]
     for line in lines:
         if line.inputs == inputs[line.job]:

@@ -5,9 +5,9 @@ from statistics import fmean
 from typing import NamedTuple
 
 from device_client.positions.selection import open_walk
-from trials.planning.coverage import Coverage
+from trials.planning.coverage import WalkCoverage
 from trials.studies.reproduction.experiments import POLICIES
-from trials.studies.reproduction.jobs import Job, Outcome, site_of
+from trials.studies.reproduction.jobs import Job, JobOutcome, site_of
 
 NOISE = (("gps_noise_m", 10.0), ("report_s", 1.0))
 # One constant at a time, each well away from its usual value.
@@ -36,7 +36,7 @@ class Study(NamedTuple):
     def jobs(self) -> list[Job]:
         return [job for jobs in self.lines.values() for job in jobs]
 
-    def table(self, outcomes: Mapping[Job, Outcome]) -> list[list[str]]:
+    def table(self, outcomes: Mapping[Job, JobOutcome]) -> list[list[str]]:
         rows = [[*self.labels, *self.metrics, *self.extra]]
         for labels, jobs in self.lines.items():
             means = [fmean(outcomes[job][job.seconds][metric] for job in jobs) for metric in self.metrics]
@@ -55,7 +55,7 @@ def noise(seeds: Sequence[int], policies: Sequence[str] = ("dapt", "lookahead"))
 def fewest_handovers(job: Job) -> int:
     """For someone who knows every true walk in advance, and starts on the nearest node as any device does."""
     site = site_of(job)
-    coverage, count = Coverage(site.nodes), 0
+    coverage, count = WalkCoverage(site.nodes), 0
     for walker in site.walkers:
         nodes = [
             stay.node for stay in coverage.stays(open_walk(site, walker).waypoints(job.seconds)) if stay.node

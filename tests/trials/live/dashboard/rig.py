@@ -105,7 +105,7 @@ def started(*arguments, **options):
 
 
 @contextlib.contextmanager
-def visit(browser, url, viewport=LAPTOP, **options):
+def probe(browser, url, viewport=LAPTOP, **options):
     """Fails on a script's error, an alert box, a breach of the page's policy, or a request beyond loopback."""
     wrong = []
 

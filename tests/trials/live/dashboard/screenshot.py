@@ -14,7 +14,7 @@ from PIL import Image
 
 from tests.device_client.web.chromium import chromium
 from tests.needs import until
-from tests.trials.live.dashboard.rig import started, visit
+from tests.trials.live.dashboard.rig import probe, started
 
 PICTURE = Path(__file__).parents[4] / "docs/images/dashboard.png"
 MOST_BYTES = 250_000
@@ -39,7 +39,7 @@ def take(folder, options):
     arguments = ["demo", "--out", folder / "demo-1", "--seconds", 90, *options]
     with chromium(folder) as browser, log.open("w") as errors, started(*arguments, stderr=errors) as demo:
         url = until(lambda: re.search(r"dashboard: (\S+)\n", log.read_text()), 300)[1]
-        with visit(browser, url, {"width": 1440, "height": 860}) as page:
+        with probe(browser, url, {"width": 1440, "height": 860}) as page:
             page.wait_for_function(MOMENT, polling=200, timeout=300_000)
             picture = page.screenshot(timeout=120_000)
         demo.terminate()

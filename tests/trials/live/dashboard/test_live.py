@@ -9,7 +9,7 @@ from broker.mqtt.connection import Connection
 from broker.server.private_broker import free_port
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import Presence
-from fogtrail.protocol.records import Event, Handover, Placement
+from fogtrail.protocol.records import Event, Handover, PlacementChange
 from tests.needs import until
 from tests.trials.live.dashboard.rig import Room, first_frame, opener, order
 from tests.trials.live.recording.rig import task
@@ -92,7 +92,7 @@ def test_a_node_that_was_away_is_told_the_policy_and_the_trial_says_so(site, bro
 
 def test_each_trial_counts_from_nothing_and_knows_where_the_modules_were(site, broker, tmp_path):
     with Room(site, lambda _: broker, trials=tmp_path) as room:
-        room.tell(task(0, 0), Placement(0, "w1", "total", "pond", "gate", 1, "placed", "member"))
+        room.tell(task(0, 0), PlacementChange(0, "w1", "total", "pond", "gate", 1, "placed", "member"))
         until(lambda: room.frame()["totals"]["completed"] == 1)
         order(room.url, do="start", name="one", policy="dapt", migration="cold")
         assert (
@@ -115,7 +115,7 @@ def test_a_restarted_recorder_shows_the_whole_of_its_trial(site, broker, tmp_pat
         order(room.url, do="start", name="one", policy="dapt", migration="live")
         room.tell(*(task(0, seq) for seq in range(50)), Handover(0, "w1", "gate", "pond", "planned", 9.0))
         room.tell(
-            Placement(0, "w1", "total", "pond", "gate", 1, "placed", "member"),
+            PlacementChange(0, "w1", "total", "pond", "gate", 1, "placed", "member"),
             Event(0, "withdrawn", "", device="w1"),
         )
     with Room(site, lambda _: broker, trials=tmp_path) as room:

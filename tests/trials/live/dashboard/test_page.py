@@ -13,9 +13,9 @@ from playwright.sync_api import expect
 
 from fogtrail.errors import InputError
 from fogtrail.geo import Point, distance_m
-from fogtrail.protocol.records import Event, Migration, NodeStatus, Placement, Position
+from fogtrail.protocol.records import Event, Migration, NodeStatus, PlacementChange, Position
 from tests.needs import until
-from tests.trials.live.dashboard.rig import LAPTOP, PHONE, Room, fits, started, visit
+from tests.trials.live.dashboard.rig import LAPTOP, PHONE, Room, fits, probe, started
 from tests.trials.live.recording.rig import status, task
 from tests.trials.results.store.made_up import AWKWARD, busy_trial
 from trials import open_trial
@@ -39,7 +39,7 @@ def everyone(site):
     for index, walker in enumerate(site.walkers):
         near = site.nodes[index % len(site.nodes)]
         yield Position(0, walker.id, near.lat + 0.0005, near.lon)
-        yield Placement(0, walker.id, "total", near.id, near.id, 1, "placed", "controller")
+        yield PlacementChange(0, walker.id, "total", near.id, near.id, 1, "placed", "controller")
         yield status(0, 1, device=walker.id, battery_percent=80.0)
         yield task(0, 0, walker.id)
 
@@ -54,9 +54,9 @@ def test_names_labels_and_notes_stay_text(browser, site, broker, tmp_path):
         key: tuple(replace(each, label=MARKUP) for each in getattr(site, key)) for key in ("nodes", "walkers")
     }
     site = replace(site, name=MARKUP, **labelled)
-    with Room(site, lambda _: broker, trial=tmp_path / "<b>trial") as room, visit(browser, room.url) as page:
+    with Room(site, lambda _: broker, trial=tmp_path / "<b>trial") as room, probe(browser, room.url) as page:
         room.tell(*everyone(site), Event(0, MARKUP, MARKUP, "error"))
-        room.tell(Placement(0, "w1", MARKUP, MARKUP, "gate", 1, "placed", "other"))
+        room.tell(PlacementChange(0, "w1", MARKUP, MARKUP, "gate", 1, "placed", "other"))
         typed = [text.rstrip("\r") for text in AWKWARD]
         for text in typed:
             page.get_by_label("Note").fill(text)
@@ -80,7 +80,7 @@ def test_the_map_is_to_scale_and_a_walker_can_be_dragged_and_a_node_killed(brows
     controls = {"drag": lambda *given: drags.append(given), "kill": kill}
     with (
         Room(site, lambda _: broker, trial=tmp_path / "t", **controls) as room,
-        visit(browser, room.url) as page,
+        probe(browser, room.url) as page,
     ):
         room.tell(*everyone(site))
         expect(page.locator("#walkers .modules span")).to_have_text("total on gate")
@@ -113,7 +113,7 @@ def test_a_crowd_fits_and_one_walker_can_be_picked_out(browser, broker, tmp_path
     site = paper_site(1, 80)
     with (
         Room(site, lambda _: broker, trial=tmp_path / "t") as room,
-        visit(browser, room.url, viewport) as page,
+        probe(browser, room.url, viewport) as page,
     ):
         room.tell(*everyone(site), Event(0, "no-fix", "w80 has no position", "warning", "w80"))
         expect(page.locator("#movers .walker")).to_have_count(80)
@@ -136,7 +136,7 @@ def test_the_token_leaves_the_address_bar_and_a_dead_server_shows(
             Room(site, lambda _: broker, trial=tmp_path / "t", address=Address("0.0.0.0", 0))
         )
         url = kept_to_loopback(room.url)
-        with visit(browser, url.partition("#")[0]) as page:
+        with probe(browser, url.partition("#")[0]) as page:
             expect(page.locator("#connection")).to_contain_text("needs its token")
             page.goto(url)
             expect(page.locator("h1")).to_have_text(site.name)
@@ -182,7 +182,7 @@ def test_a_page_from_another_port_gets_nothing(browser, room):
                      fetch(url + "api/order", { method: "POST", body, mode: "no-cors" })];
       return (await Promise.allSettled(tries)).map(({ status }) => status);
     }"""
-    with neighbour() as (origin, _), visit(browser, origin) as page:
+    with neighbour() as (origin, _), probe(browser, origin) as page:
         assert page.evaluate(attempts, room.url) == ["rejected"] * 3
     room.tell(Event(0, "note", "ours"))
     assert [event["text"] for event in until(lambda: room.frame()["events"])] == ["ours"]
@@ -193,7 +193,7 @@ def test_replay_plays_seeks_and_lines_up_its_tiles(browser, site, tmp_path):
     with neighbour() as (origin, asked):
         options = ["--dashboard", 0, "--tiles", origin + "/{z}/{x}/{y}.svg", "--tiles-credit", "<b>ours"]
         with started("replay", folder, *options, stdout=subprocess.PIPE) as replay:
-            with visit(browser, replay.stdout.readline().strip(), PHONE) as page:
+            with probe(browser, replay.stdout.readline().strip(), PHONE) as page:
                 expect(page.locator("#played")).to_have_text("0:00 / 0:10")
                 expect(page.locator("#credit")).to_have_text("<b>ours")
                 assert fits(page) and page.locator("[data-order], #note:visible").count() == 0

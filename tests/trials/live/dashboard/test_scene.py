@@ -4,7 +4,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus, Placement, Position, TasksLost
+from fogtrail.protocol.records import (
+    Event,
+    Handover,
+    Migration,
+    NodeStatus,
+    PlacementChange,
+    Position,
+    TasksLost,
+)
 from tests.trials.live.recording.rig import make_site, status
 from trials.live.dashboard.alerts import alerts
 from trials.live.dashboard.scene import MOST_WALKERS, Scene
@@ -20,7 +28,7 @@ def node(t, name, **health):
 
 
 def placed(t, module, on, reason="placed"):
-    return Placement(t, "w1", module, on, "gate", 1, reason, "controller")
+    return PlacementChange(t, "w1", module, on, "gate", 1, reason, "controller")
 
 
 def said(t, kind, level="warning", device="w1"):

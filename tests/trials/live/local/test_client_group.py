@@ -4,12 +4,12 @@ from fogtrail.application import load_application
 from fogtrail.modules.loading import copy_application
 from fogtrail.site_file import load_site
 from tests.e2e.sites import node, standing, write_site
-from trials.live.local.client_group import parties, start_offsets_s
+from trials.live.local.client_group import client_groups, start_offsets_s
 
 
 def sizes(folder, walkers, cores):
     site = load_site(write_site(folder, [node("a")], walkers))
-    found = parties(site, cores)
+    found = client_groups(site, cores)
     assert sorted(walker.id for party in found for walker in party) == sorted(w["id"] for w in walkers)
     return [len(party) for party in found]
 

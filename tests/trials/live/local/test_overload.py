@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from trials.live.local.overload import Host, Look, Strain
+from trials.live.local.overload import LoadSample, MachineLoad, OverloadDetector
 
-CALM, QUEUEING = Look(30, 0.05, 1), Look(100, 3.0, 5)
+CALM, QUEUEING = LoadSample(30, 0.05, 1), LoadSample(100, 3.0, 5)
 
 
 @pytest.mark.parametrize(
@@ -17,26 +17,26 @@ CALM, QUEUEING = Look(30, 0.05, 1), Look(100, 3.0, 5)
         # Containers starting, at each handover.
         ([QUEUEING, QUEUEING, QUEUEING, CALM, CALM] * 4, None),
         # Something else takes only the time that we leave.
-        ([Look(100, 0.1, 1)] * 20, None),
+        ([LoadSample(100, 0.1, 1)] * 20, None),
         ([CALM, QUEUEING, QUEUEING, CALM, QUEUEING, QUEUEING], "waits 3.0 ms"),
-        ([Look(100, None, 5)] * 4, "100% busy"),
-        ([Look(10, 0.1, 250)] * 4, "250 ms late"),
-        ([Look(30, 0.1, 1, 0.01)] * 20, None),
-        ([Look(30, 0.1, 1, 0.4)] * 4, "its host withheld 40%"),
+        ([LoadSample(100, None, 5)] * 4, "100% busy"),
+        ([LoadSample(10, 0.1, 250)] * 4, "250 ms late"),
+        ([LoadSample(30, 0.1, 1, 0.01)] * 20, None),
+        ([LoadSample(30, 0.1, 1, 0.4)] * 4, "its host withheld 40%"),
     ],
 )
 def test_only_lasting_strain_brings_a_warning(looks, words):
-    strain = Strain()
-    *earlier, last = map(strain.judge, looks)
+    overload = OverloadDetector()
+    *earlier, last = map(overload.judge, looks)
     assert not any(earlier)
     assert words in last if words else last is None
 
 
 def test_it_measures_living_processes_and_passes_over_others():
-    strain, pids = Strain(), [os.getpid(), 2**30]
-    assert strain.look(pids, []).wait_ms is None
+    overload, pids = OverloadDetector(), [os.getpid(), 2**30]
+    assert overload.look(pids, []).wait_ms is None
     time.sleep(0.01)
-    look = strain.look(pids, [1, 2, 900])
+    look = overload.look(pids, [1, 2, 900])
     assert look.wait_ms >= 0
     assert look.lag_ms == 2
 
@@ -46,4 +46,4 @@ def test_what_a_host_withholds_is_a_share_of_the_time_asked_for(monkeypatch, ste
     readings = [{"user": 10, "system": 5, "idle": 0}, {"user": 14, "system": 7, "idle": 90}]
     times = (SimpleNamespace(**reading, **steal) for reading, steal in zip(readings, steals, strict=True))
     monkeypatch.setattr(psutil, "cpu_times", lambda: next(times))
-    assert Host().withheld_share() == pytest.approx(share)
+    assert MachineLoad().withheld_share() == pytest.approx(share)

@@ -3,7 +3,7 @@ import random
 import pytest
 
 from broker.telemetry.batch_format import Delivery
-from trials.live.recording.clocks import Clocks
+from trials.live.recording.clocks import ClockOffsets
 
 
 def exchange(clocks, source_clock, at_s, down_s, up_s, held_s=0.25):
@@ -21,7 +21,7 @@ def test_it_follows_a_drifting_clock_through_a_jittery_link_and_an_outage(drift)
     def source_clock(at_s):
         return 5e5 + at_s * (1 + drift)
 
-    clocks, chance = Clocks(), random.Random(0)
+    clocks, chance = ClockOffsets(), random.Random(0)
     for second in range(1, 7200):
         if not 3000 < second < 5000:
             assert exchange(clocks, source_clock, second, *(0.003 + chance.expovariate(30) for _ in "du"))
@@ -32,7 +32,7 @@ def test_it_follows_a_drifting_clock_through_a_jittery_link_and_an_outage(drift)
 
 
 def test_the_stated_error_covers_a_lopsided_path():
-    clocks = Clocks()
+    clocks = ClockOffsets()
     exchange(clocks, lambda at_s: at_s + 7, 10, 0.001, 0.199)
     assert (
         0.09 < abs(error_s(clocks, lambda at_s: at_s + 7, 10)) <= clocks.estimate("node/a", "c", 17).error_s
@@ -43,7 +43,7 @@ def test_a_clock_that_slept_is_followed_at_once():
     def source_clock(at_s):
         return at_s if at_s < 100 else at_s - 600
 
-    clocks = Clocks()
+    clocks = ClockOffsets()
     for second in (97, 98, 99):
         exchange(clocks, source_clock, second, 0.001, 0.001)
     exchange(clocks, source_clock, 701, 0.02, 0.02)
@@ -51,7 +51,7 @@ def test_a_clock_that_slept_is_followed_at_once():
 
 
 def test_another_recorders_stamp_is_no_round_trip():
-    clocks = Clocks()
-    for stamp in (None, b"", Clocks().stamp(1.0)):
+    clocks = ClockOffsets()
+    for stamp in (None, b"", ClockOffsets().stamp(1.0)):
         assert not clocks.observe("node/a", Delivery(1, "c", 5.0, stamp, 4.0, []), 2.0)
     assert clocks.estimate("node/a", "c", 5.0) is None

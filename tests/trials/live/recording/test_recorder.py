@@ -236,7 +236,7 @@ def test_a_full_disk_at_the_recorder_is_reported_and_loses_nothing(site, broker,
     async def scenario():
         recorder = Recorder(site, lambda _: broker)
         await recorder.start(out, FIELD)
-        database = recorder._shelf.current.writer.database
+        database = recorder._open_trials.current.writer.database
         await recorder._on_disk(database.execute, "PRAGMA max_page_count = 1")
         walker = Source(site, "device/w1", broker, tmp_path / "spool")
         for seq in range(1000):

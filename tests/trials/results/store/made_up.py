@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus, Placement, Position
+from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus, PlacementChange, Position
 from tests.trials.live.recording.rig import status, task
 from trials.results.store.writer import Setup, TrialWriter
 
@@ -43,7 +43,7 @@ def walk(device, seconds=10, base_ms=12.0, north=0.0, seed=0, battery=False):
         yield status(second, second * 100, device=device, final=second == seconds, **meter)
     middle_s, phases_ms = seconds / 2, {"start": 400.0, "copy": 250.0 + seed * 40, "stop": 100.0}
     yield Event(-0.1, "deployed", f"{device} is served by gate", device=device, data={"pdt_ms": 480})
-    yield Placement(0, device, "total", "gate", "gate", 1, "placed", "controller")
+    yield PlacementChange(0, device, "total", "gate", "gate", 1, "placed", "controller")
     yield Handover(middle_s - 1, device, "gate", "pond", "planned", 11.0)
     total_ms = sum(phases_ms.values())
     yield Migration(

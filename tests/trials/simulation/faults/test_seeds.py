@@ -2,7 +2,7 @@ from collections import Counter
 
 import pytest
 
-from edge_node.engines.hosting.host import Hosting
+from edge_node.engines.hosting.host import Host
 from fogtrail.flows.intake import Intake
 from trials.simulation.faults.run import play
 from trials.simulation.faults.transcript import transcript
@@ -26,7 +26,7 @@ def test_no_seed_breaks_an_invariant(first):
         pytest.param(
             Intake, "_first_unseen", lambda inbox, data: data.first + data.gap, id="the check for repeats"
         ),
-        pytest.param(Hosting, "_is_stale", lambda plan, tenant: False, id="the revision check"),
+        pytest.param(Host, "_is_stale", lambda plan, hosted: False, id="the revision check"),
     ],
 )
 def test_it_fails_without(monkeypatch, owner, check, without):

@@ -5,7 +5,7 @@ from fogtrail.application import ACTUATOR, SENSOR, Application, Flow, Module
 from fogtrail.geo import Point, moved
 from fogtrail.protocol.records import Event
 from fogtrail.site import Node, Site, Walker
-from trials.simulation.simulator.measured import Measured
+from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.simulation import Simulation
 
 ORIGIN = Point(-37.8, 144.96)
@@ -44,7 +44,7 @@ def walk(*corners):
 
 def simulate(site, seconds, way=None, spans=None):
     walks = {walker.id: way or walk((0, 0)) for walker in site.walkers}
-    simulation = Simulation(site, seconds, Measured(walks, spans or {}))
+    simulation = Simulation(site, seconds, Measurements(walks, spans or {}))
     simulation.run()
     assert not [record.text for record in of(simulation, Event) if record.kind == "policy-error"]
     return simulation
