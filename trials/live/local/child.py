@@ -37,7 +37,9 @@ class Child:
             client_group.GroupedClient([*arguments, *_LOCAL], str(log), descriptor)
             for (log, arguments), descriptor in zip(walkers.items(), reading, strict=True)
         ]
-        process = _spawn([client_group.__name__, msgspec.json.encode(members).decode()], log_file, reading)
+        process = _spawn(
+            ["trials.commands.device_group", msgspec.json.encode(members).decode()], log_file, reading
+        )
         for descriptor in reading:
             os.close(descriptor)
         return [cls(process, os.fdopen(descriptor, "wb", 0), log_file) for descriptor in writing]

@@ -4,28 +4,17 @@ Waking a process costs more than a task does. With a process each, a local run w
 machine on walkers, who in the field bring their own.
 """
 
-import argparse
-import asyncio
 import filecmp
-import logging
 import math
-import sys
-from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import msgspec
 
-from broker import loop
-from broker.link import orders
-from device_client.client import Client
 from device_client.positions.selection import is_live
 from fogtrail.application import BUILT_IN_FOLDER, Application
 from fogtrail.apps.sensors import SOURCES
-from fogtrail.errors import InputError
 from fogtrail.modules.importing import split_reference
 from fogtrail.site import Site, Walker
-from trials.commands import device
 
 _MOST_MEMBERS = 10
 _LONGEST_SPREAD_S = 1.0
@@ -73,37 +62,3 @@ def _is_ours(app: Application, reference: str) -> bool:
     file = Path(split_reference(str(app.path.parent), reference)[0])
     original = BUILT_IN_FOLDER / file.name
     return file.is_file() and original.is_file() and filecmp.cmp(file, original, shallow=False)
-
-
-async def _walk(members: Sequence[GroupedClient]) -> int:
-    parser = argparse.ArgumentParser()
-    device.add_arguments(parser)
-    clients: list[Client] = []
-    consoles = []
-    for member in members:
-        log = Path(member.log_file).open("a", encoding="utf-8")  # noqa: SIM115
-        client, console = device.open_client(parser.parse_args(member.arguments), log)
-        orders.listen(client.obey, partial(client.stop, at_once=True), member.orders)
-        clients.append(client)
-        consoles.append(console)
-
-    def stop() -> None:
-        for client in clients:
-            client.stop()
-
-    loop.on_stop_signal(stop)
-    await asyncio.gather(*(client.walk() for client in clients))
-    return int(any(console.failed for console in consoles))
-
-
-def main() -> int:
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
-    try:
-        return loop.run(_walk(msgspec.json.decode(sys.argv[1], type=list[GroupedClient])))
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
-
-
-if __name__ == "__main__":
-    sys.exit(main())
