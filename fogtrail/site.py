@@ -69,6 +69,26 @@ def _at_level(delays: tuple[float, ...], level: int) -> float:
     return delays[min(level, len(delays)) - 1]
 
 
+class Radio(Section, frozen=True):
+    """The walkers' links, in place of discs at a fixed rate. The preset stands in for the next four keys."""
+
+    preset: Literal["wifi-5", "wifi-2.4"] = "wifi-5"
+    # The mean signal is reference_dbm - 10 * exponent * log10(metres).
+    reference_dbm: Annotated[float, Meta(ge=-150, le=150)] | None = None
+    exponent: Annotated[float, Meta(gt=0, le=15)] | None = None
+    # The standard deviation of the signal about that mean.
+    shadowing_db: Annotated[float, Meta(ge=0, le=40)] | None = None
+    # Pairs of dBm and Mbit/s, weakest first. Below the first there is no link.
+    rates: Annotated[tuple[tuple[float, float], ...], Meta(min_length=1, max_length=200)] | None = None
+    # Places this far apart are shadowed almost independently.
+    shadowing_m: Annotated[float, Meta(ge=1)] = 20.0
+    # A walker roams when the signal is below `roam_dbm`, to a node that is stronger by the margin.
+    roam_dbm: Annotated[float, Meta(ge=-150, le=0)] | None = None
+    roam_margin_db: NotNegative = 8.0
+    # Nothing passes for this long at a roam.
+    roam_ms: Annotated[float, Meta(ge=0, le=60_000)] = 300.0
+
+
 class Model(Section, frozen=True):
     """The constants of the cost model. The first six are the paper's; it does not give the rest."""
 
@@ -223,6 +243,7 @@ class SiteFile(Section, frozen=True, kw_only=True):
     # South, west, north and east bounds of the random walk. Without it, the box around level 1's coverage.
     area: tuple[float, float, float, float] | None = None
     links: Links = Links()
+    radio: Radio | None = None
     model: Model = Model()
     timing: Timing = Timing()
     limits: Limits = Limits()

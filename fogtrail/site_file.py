@@ -1,14 +1,17 @@
 """Reads, validates and writes site files."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import msgspec
 import tomli_w
+from msgspec.structs import replace
 
 from fogtrail.application import Application, application_path, load_application
 from fogtrail.errors import InputError
 from fogtrail.files.toml import Keys, TomlFile, suggestion
 from fogtrail.geo import Point, distance_m
+from fogtrail.network.radio import RadioModel
 from fogtrail.site import FORMAT, Site, SiteFile
 
 # A point this far from a node, that would be beside it with its coordinates swapped, is a slip.
@@ -21,6 +24,7 @@ def load_site(path: Path | str) -> Site:
     written = file.convert(SiteFile, FORMAT)
     _check_ids(file, written)
     _check_nodes(file, written)
+    written = _with_radio(file, written)
     applications = _load_applications(file, written)
     site = Site(**msgspec.structs.asdict(written), path=file.path.absolute(), applications=applications)
     _check_walkers(file, site)
@@ -61,6 +65,35 @@ def _check_nodes(file: TomlFile, site: SiteFile) -> None:
     middle = _middle(site)
     for index, node in enumerate(site.nodes):
         _check_swap(file, ("nodes", index), Point(node.lat, node.lon), middle)
+
+
+def _with_radio(file: TomlFile, site: SiteFile) -> SiteFile:
+    """Checks `[radio]`, and gives its range to the level-1 nodes that state none, for clusters and policies."""
+    if site.radio is None:
+        return site
+    keys, rates = ("radio", "rates"), site.radio.rates or ()
+    for dbm, mbps in rates:
+        if not -200 <= dbm <= 0 or mbps < 0:
+            fix = "Put the dBm first, as in [-70, 20]."
+            file.fail(keys, f"[{dbm:g}, {mbps:g}] is not a signal and a rate", fix)
+    for (weak_dbm, slow), (dbm, mbps) in pairwise(rates):
+        if dbm <= weak_dbm:
+            file.fail(
+                keys, f"{dbm:g} dBm follows {weak_dbm:g}", "Put the weakest signal first, and each once."
+            )
+        if mbps < slow:
+            file.fail(
+                keys, f"the rate falls as the signal rises to {dbm:g} dBm", "Mend that row, or remove it."
+            )
+    if rates and not rates[-1][1]:
+        file.fail(keys, "no signal gives a link", "Add a rate above 0 Mbit/s.")
+    model = RadioModel(site.radio)
+    if model.reference_dbm < model.edge_dbm:
+        cause = f"there is no link even at 1 m, since `rates` begins at {model.edge_dbm:g} dBm"
+        file.fail(("radio", "reference_dbm"), cause, "Give the signal at 1 m, such as -30.")
+    range_m = float(round(model.range_m))
+    nodes = (replace(n, range_m=range_m) if n.level == 1 and n.range_m is None else n for n in site.nodes)
+    return replace(site, nodes=tuple(nodes))
 
 
 def _middle(site: SiteFile) -> Point:

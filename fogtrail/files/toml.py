@@ -73,6 +73,8 @@ class TomlFile:
     def _check_keys(self, value: Any, kind: inspect.Type, keys: Keys) -> None:
         if isinstance(value, float) and not math.isfinite(value):
             self.fail(keys, f"{value} is not a finite number", "Give a plain number.")
+        if isinstance(kind, inspect.UnionType) and kind.includes_none and len(kind.types) == 2:
+            kind = next(other for other in kind.types if not isinstance(other, inspect.NoneType))
         if isinstance(kind, inspect.StructType) and isinstance(value, dict):
             fields = {field.encode_name: field for field in kind.fields}
             for key in value:
@@ -85,6 +87,9 @@ class TomlFile:
         elif isinstance(kind, inspect.CollectionType) and isinstance(value, list):
             for index, item in enumerate(value):
                 self._check_keys(item, kind.item_type, (*keys, index))
+        elif isinstance(kind, inspect.TupleType) and isinstance(value, list):
+            for index, (item, item_type) in enumerate(zip(value, kind.item_types, strict=False)):
+                self._check_keys(item, item_type, (*keys, index))
         elif isinstance(kind, inspect.DictType) and isinstance(value, dict):
             for key, item in value.items():
                 if isinstance(kind.value_type, inspect.StructType):
