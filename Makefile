@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-c
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib \
 	trials provisioning edge_node device_client broker fogtrail || true
 
-.PHONY: install demo test test-packages lint fuzz faults soak rehearsal arm64 constraints
+.PHONY: install demo test test-packages lint fuzz faults soak compatibility rehearsal arm64 constraints
 
 install: .venv/has-all
 
@@ -36,7 +36,10 @@ faults: .venv/has-all
 	$(BIN)/python -m trials.faultsim --seeds 10000
 
 soak: .venv/has-dev test-packages
-	$(BIN)/pytest -m soak --timeout 0 -s --ignore tests/rehearsal $(if $(ONLY),-k "$(ONLY)")
+	$(BIN)/pytest -m soak --timeout 0 -s --ignore tests/rehearsal --ignore tests/compatibility $(if $(ONLY),-k "$(ONLY)")
+
+compatibility: .venv/has-dev test-packages
+	$(BIN)/pytest -m soak -v -s tests/compatibility $(if $(ONLY),-k "$(ONLY)")
 
 rehearsal: .venv/has-dev
 	@.ci/debian-packages rehearsal

@@ -1,4 +1,4 @@
-"""Debian root file systems for the rehearsal, built once and kept in the user's cache."""
+"""Debian root file systems for the rehearsal and the compatibility tests, built once and kept in the user's cache."""
 
 import hashlib
 import os
@@ -27,6 +27,7 @@ _SLIM = [f"--dpkgopt=path-exclude=/usr/share/{name}/*" for name in ("doc", "man"
 
 
 def fresh_host(suite):
+    program("dpkg-scanpackages")
     hook = f'--customize-hook=export APT_CONFIG="$MMDEBSTRAP_APT_CONFIG"; {_STOCK_REPOSITORY}'
     return _build(suite, "--variant=apt", f"--include={_FRESH}", hook, *_SLIM)
 
@@ -35,6 +36,18 @@ def arm64_python(suite):
     """Only unpacked, so that no arm64 program has to run while it is built."""
     packages = "python3,python3-venv,libstdc++6,base-files"
     return _build(suite, "--variant=extract", "--architectures=arm64", f"--include={packages}")
+
+
+def workstation(suite):
+    """What `make demo` uses, apart from Docker."""
+    packages = (
+        "ca-certificates,python3,python3-venv,make,mosquitto,mosquitto-clients,influxdb,openssl,iproute2"
+    )
+    return _build(suite, "--variant=apt", f"--include={packages}", *_SLIM)
+
+
+def unpacked_mosquitto(suite):
+    return _build(suite, "--variant=extract", "--include=mosquitto")
 
 
 def network_tools():
@@ -49,7 +62,6 @@ def _build(suite, *options):
         unfinished = root.with_suffix(".part")
         shutil.rmtree(unfinished, ignore_errors=True)
         CACHE.mkdir(parents=True, exist_ok=True)
-        program("dpkg-scanpackages")
         subprocess.run([program("mmdebstrap"), "--skip=check/qemu", *options, suite, unfinished], check=True)
         unfinished.rename(root)
     # Trixie's packages have only /usr, and a root that is only unpacked lacks the links into it.
