@@ -166,6 +166,16 @@ class Notice(ToDevice, frozen=True, tag="notice"):
 
     kind: Literal["unknown", "no-room", "refused"]
     text: str = ""
+    # With `refused`: the device has a session with this higher number, so this one will never be served.
+    later_session: int | None = None
+
+    @classmethod
+    def of_later_session(cls, device: str, session: int, term: int, later_session: int) -> "Notice":
+        text = (
+            f"another walk as {device} began {(later_session - session) / 1000:,.0f} s after this one, by their "
+            "clocks. Give each walker an id of its own, or set this device's clock."
+        )
+        return cls(device, session, term, "refused", text, later_session)
 
 
 # Between a controller and the nodes that decide and host
