@@ -1,5 +1,6 @@
 import argparse
 import logging
+import shlex
 import sys
 import time
 from importlib import resources
@@ -8,7 +9,14 @@ from pathlib import Path
 from fogtrail.errors import InputError, RunError
 from trials.live.recording import influx_export
 from trials.live.recording.importing import Imported, import_spools
-from trials.live.recording.influx import Influx, InfluxClient, InfluxError, add_influx_arguments, influx_from
+from trials.live.recording.influx import (
+    CannotDeleteError,
+    Influx,
+    InfluxClient,
+    InfluxError,
+    add_influx_arguments,
+    influx_from,
+)
 from trials.results.store.erasure import erase
 from trials.results.store.reader import Trial
 
@@ -36,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="seconds to add to times from a wrong wall clock",
     )
     importing.add_argument("--dry-run", action="store_true", help="only say what would be added")
+    loading.add_argument("--again", action="store_true", help="send even what was sent there before")
     erasing.add_argument("device", metavar="DEVICE", help="the participant's device id")
     erasing.add_argument("--yes", action="store_true", help="do not ask first")
 
@@ -59,7 +68,7 @@ def _import(args: argparse.Namespace, influx: Influx | None) -> None:
         if (args.folder / "report.html").exists():
             _rewrite_report(args.folder)
         if influx:
-            _send(args.folder, influx, afresh=False)
+            _send(args.folder, influx, again=False)
     if any(outcome.outside and not (outcome.added or outcome.repeated) for outcome in outcomes):
         fix = "Check that it is the right trial. Correct a wrong wall clock with --shift-s."
         raise RunError(args.folder, "a spool holds nothing that was made during this trial", fix)
@@ -81,10 +90,10 @@ def _describe(outcome: Imported, dry_run: bool) -> str:
 def _load(args: argparse.Namespace, influx: Influx | None) -> None:
     if influx is None:
         raise InputError("--influx", "is missing", "Add it, such as --influx http://localhost:8086.")
-    _send(args.folder, influx, afresh=True)
+    _send(args.folder, influx, again=args.again)
 
 
-def _send(folder: Path, influx: Influx, afresh: bool) -> None:
+def _send(folder: Path, influx: Influx, again: bool) -> None:
     sent, said_at = 0, time.monotonic()
 
     def progress(points: int) -> None:
@@ -94,8 +103,19 @@ def _send(folder: Path, influx: Influx, afresh: bool) -> None:
             said_at = time.monotonic()
             log.info("%s points sent", f"{sent:,}")
 
+    def wait(seconds: float) -> bool:
+        text = (
+            "%s points sent. InfluxDB limits the rate, so waiting %.0f s; after Ctrl-C, `trial load` goes on."
+        )
+        log.info(text, f"{sent:,}", seconds)
+        time.sleep(seconds)
+        return True
+
     with Trial(folder) as trial, InfluxClient(influx) as client:
-        refusals = influx_export.load(folder, client, afresh=afresh, on_write=progress)
+        resumes = not again and influx_export.can_resume(folder, client)
+        if resumes:
+            log.info("leaving out what was sent there before; --again sends that too")
+        refusals = influx_export.load(folder, client, afresh=not resumes, on_write=progress, wait=wait)
     if refusals:
         raise RunError(
             influx.url, f"some points were refused: {refusals[0]}", "Mend that, and load it again."
@@ -115,20 +135,34 @@ def _erase(args: argparse.Namespace, influx: Influx | None) -> None:
         log.warning("%s was left, but names %s or is shared with them. Look at it.", path, args.device)
     if had_report:
         _rewrite_report(args.folder)
-    if influx:
-        try:
-            with InfluxClient(influx) as client:
-                influx_export.erase(args.folder, client, args.device)
-        except InfluxError as error:
-            cause = f"{args.device} is gone from the folder, but not from InfluxDB: {error.cause}"
-            raise RunError(influx.url, cause, f"{error.fix} Then run this again.") from None
-        print(f"{influx.url}: erased from `{influx.database}`")
     for cursor in influx_export.read_cursors(args.folder):
         if influx is None or (cursor.url, cursor.database) != (influx.url, influx.database):
             again = f"--influx {cursor.url} --influx-bucket {cursor.database}"
             log.warning(
                 "This trial was sent to InfluxDB. If that still exists, run this again with %s", again
             )
+    if influx:
+        _erase_from_influx(args.folder, args.device, influx)
+
+
+def _erase_from_influx(folder: Path, device: str, influx: Influx) -> None:
+    cause = f"{device} is gone from the folder, but not from InfluxDB"
+    try:
+        with InfluxClient(influx) as client:
+            influx_export.erase(folder, client, device)
+    except CannotDeleteError as error:
+        options = ["--influx", influx.url, "--influx-bucket", influx.database]
+        options += ["--influx-org", influx.org] if influx.org else []
+        drop = shlex.join(["influxdb3", "delete", "database", "--hard-delete", "now", influx.database])
+        load = shlex.join(["fogtrail", "trial", "load", str(folder), "--again", *options])
+        fix = (
+            f"Delete the whole of `{influx.database}`, with every trial in it: on InfluxDB 3, `{drop}`; on InfluxDB "
+            f"Cloud, delete the bucket. Create it anew, then run `{load}`, and the same for each other trial."
+        )
+        raise RunError(influx.url, f"{cause}, which cannot delete by tag ({error.cause})", fix) from None
+    except InfluxError as error:
+        raise RunError(influx.url, f"{cause}: {error.cause}", f"{error.fix} Then run this again.") from None
+    print(f"{influx.url}: erased from `{influx.database}`")
 
 
 def _rewrite_report(folder: Path) -> None:

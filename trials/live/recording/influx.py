@@ -4,8 +4,11 @@ import argparse
 import base64
 import contextlib
 import os
+import re
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import unquote, urlsplit
@@ -72,18 +75,27 @@ def influx_from(args: argparse.Namespace, default_url: str | None = None) -> Inf
 
 
 class InfluxError(RunError):
-    """`status` is HTTP's, or 0 if there was no answer."""
+    """A request that failed. `status` is HTTP's, or 0 if there was no answer."""
 
-    def __init__(self, influx: Influx, status: int, detail: str) -> None:
+    def __init__(self, influx: Influx, status: int, detail: str, retry_after_s: float | None = None) -> None:
         fixes = {
             0: "Start it, or check the address.",
             401: "Check INFLUX_TOKEN or, for 1.x, INFLUX_USERNAME and INFLUX_PASSWORD.",
             403: "Give that token or user the right to write there.",
             404: "Check the address, --influx-org and --influx-bucket; on 2.x, create the bucket.",
+            429: "Wait, then try again: it limits how fast it takes requests.",
         }
         cause = f"InfluxDB answered {status}: {detail.strip()[:300]}" if status else f"no answer ({detail})"
         super().__init__(influx.url, cause, fixes.get(status, "Read its log."))
-        self.status, self.detail = status, detail
+        self.status, self.detail, self.retry_after_s = status, detail, retry_after_s
+
+    @property
+    def is_rate_limit(self) -> bool:
+        return self.status == 429 or (self.status == 503 and self.retry_after_s is not None)
+
+
+class CannotDeleteError(InfluxError):
+    """The server has no way to delete some points and keep the others, as with InfluxDB 3."""
 
 
 class InfluxClient:
@@ -134,9 +146,27 @@ class InfluxClient:
                 raise InfluxError(self.influx, 400, result["error"])
         return [series for result in results for series in result.get("series", [])]
 
+    def lacks(self, trial: str) -> bool:
+        """True only if the server says so. Some cannot be asked, and a token may only allow writing."""
+        statement = f'SELECT "name" FROM "trial" WHERE "trial" = \'{trial}\''
+        with contextlib.suppress(InfluxError):
+            answer = self._post("/query", {"db": self.influx.database, "q": statement}, None)
+            return isinstance(answer, dict) and answer.get("results") == [{"statement_id": 0}]
+        return False
+
     def delete(self, trial: str, device: str) -> None:
         if any(mark in trial + device for mark in "\\'\"\n"):
             raise InfluxError(self.influx, 400, "an id cannot hold a quote or a backslash")
+        try:
+            self._delete(trial, device)
+        except InfluxError as error:
+            # A server that has the route names the bucket, organisation or database that it lacks.
+            is_missing = re.search("(bucket|organization|database).* not found", error.detail)
+            if error.status in (400, 404, 405, 501) and not is_missing:
+                raise CannotDeleteError(self.influx, error.status, error.detail) from None
+            raise
+
+    def _delete(self, trial: str, device: str) -> None:
         if self._v2:
             with self._or_else_1x():
                 span = {"start": "1677-09-22T00:00:00Z", "stop": "2262-04-11T00:00:00Z"}
@@ -176,7 +206,19 @@ class InfluxClient:
             )
         except ApiException as error:
             detail = error.body.decode(errors="replace") if isinstance(error.body, bytes) else error.body
-            raise InfluxError(self.influx, error.status or 0, str(detail or error.reason)) from None
+            retry_after_s = _seconds_until((error.headers or {}).get("Retry-After", ""))
+            raise InfluxError(
+                self.influx, error.status or 0, str(detail or error.reason), retry_after_s
+            ) from None
         except (HTTPError, OSError, ValueError) as error:
             cause = getattr(error.__cause__, "strerror", None) or type(error).__name__
             raise InfluxError(self.influx, 0, cause) from None
+
+
+def _seconds_until(retry_after: str) -> float | None:
+    """The header holds seconds, or a date."""
+    if re.fullmatch(r"\s*[0-9]{1,9}(\.[0-9]+)?\s*", retry_after):
+        return float(retry_after)
+    with contextlib.suppress(ValueError, OverflowError):
+        return max(0.0, parsedate_to_datetime(retry_after).timestamp() - time.time())
+    return None

@@ -22,15 +22,16 @@ from trials.live.recording import points
 from trials.live.recording.influx import Influx, InfluxClient, InfluxError
 from trials.results.store.erasure import ERASED
 from trials.results.store.reader import Trial
-from trials.results.store.schema import replace_file
+from trials.results.store.schema import TASK, replace_file
 
 log = logging.getLogger(__name__)
 
 CURSORS_FILE = "influx.json"
 _FORMAT = 1
 _LINES_A_WRITE = 5000
-_BLOCKS_A_STEP, _RECORDS_A_STEP = 500, 5000
 _PAUSE_S = 1.0
+# For a rate limit that does not say how long to wait.
+_LONGEST_GUESS_S = 60.0
 
 
 class Cursor(msgspec.Struct):
@@ -41,6 +42,13 @@ class Cursor(msgspec.Struct):
     org: str | None = None
     block: int = 0
     record: int = 0
+    # Of the very next block. One block of a simulation can stand for millions of tasks.
+    tasks: int = 0
+    # Some points before the cursor were refused, so the database does not hold them.
+    has_gaps: bool = False
+
+    def is_for(self, influx: Influx) -> bool:
+        return (self.url, self.database, self.org) == (influx.url, influx.database, influx.org)
 
 
 class _Cursors(msgspec.Struct):
@@ -56,41 +64,40 @@ def read_cursors(folder: Path) -> list[Cursor]:
     return []
 
 
+def can_resume(folder: Path, client: InfluxClient) -> bool:
+    """Whether part of the trial was sent before, and nothing shows that the database lacks any of that."""
+    sent = [cursor for cursor in read_cursors(folder) if cursor.is_for(client.influx)]
+    with Trial(folder) as trial:
+        return bool(sent) and not (sent[0].has_gaps or client.lacks(trial.facts.id))
+
+
 def load(
     folder: Path,
     client: InfluxClient,
     *,
     afresh: bool = False,
     on_write: Callable[[int], None] = lambda _: None,
+    wait: Callable[[float], bool] = lambda _: False,
 ) -> list[str]:
-    """Sends what InfluxDB lacks, and returns its reasons for any points that it refused for good."""
-    start = Cursor(client.influx.url, client.influx.database, client.influx.org)
-    cursors = {(c.url, c.database): c for c in read_cursors(folder)}
-    cursor = cursors[start.url, start.database] = (
-        start if afresh else cursors.get((start.url, start.database), start)
-    )
-    refusals: list[str] = []
+    """Sends what InfluxDB lacks, and returns its reasons for any points that it refused for good.
+
+    `wait` is given the seconds that a rate limit asks for, and says whether it has waited them.
+    """
+    influx, known = client.influx, read_cursors(folder)
+    others = [cursor for cursor in known if not cursor.is_for(influx)]
+    cursor = start = Cursor(influx.url, influx.database, influx.org)
+    writer = _Writer(client, wait)
     with Trial(folder) as trial:
         trial.facts.zero_s = 0.0
-        last_block, last_record = (_last_id(trial, table) for table in ("blocks", "records"))
-        if _describe(trial, client):
-            cursor.block = cursor.record = 0
-        while (cursor.block, cursor.record) != (last_block, last_record):
-            block = min(cursor.block + _BLOCKS_A_STEP, last_block)
-            record = min(cursor.record + _RECORDS_A_STEP, last_record)
-            lines = itertools.chain(
-                points.task_lines(trial, cursor.block, block),
-                points.record_lines(trial, cursor.record, record),
-            )
-            while some := list(itertools.islice(lines, _LINES_A_WRITE)):
-                refusals += _write(client, some)
-                on_write(len(some))
-            cursor.block, cursor.record = block, record
+        if not (_describe(trial, client, writer) or afresh):
+            cursor = next((cursor for cursor in known if cursor.is_for(influx)), start)
+        for lines in itertools.chain(_record_batches(trial, cursor), _task_batches(trial, cursor)):
+            writer.write(lines)
+            cursor.has_gaps |= bool(writer.refusals)
             with contextlib.suppress(OSError):  # A read-only folder can still be loaded.
-                replace_file(
-                    folder / CURSORS_FILE, msgspec.json.encode(_Cursors(cursors=[*cursors.values()]))
-                )
-    return refusals
+                replace_file(folder / CURSORS_FILE, msgspec.json.encode(_Cursors(cursors=[*others, cursor])))
+            on_write(len(lines))
+    return writer.refusals
 
 
 def erase(folder: Path, client: InfluxClient, device: str) -> None:
@@ -104,37 +111,85 @@ def erase(folder: Path, client: InfluxClient, device: str) -> None:
             client.write(some)
 
 
-def _last_id(trial: Trial, table: str) -> int:
-    return int(trial.database.execute(f"SELECT max(id) FROM {table}").fetchone()[0] or 0)
+def _record_batches(trial: Trial, cursor: Cursor) -> Iterator[list[str]]:
+    """Moves the cursor past each batch as it gives it."""
+    last = int(trial.database.execute("SELECT max(id) FROM records").fetchone()[0] or 0)
+    while cursor.record < last:
+        after, cursor.record = cursor.record, min(cursor.record + _LINES_A_WRITE, last)
+        yield list(points.record_lines(trial, after, cursor.record))
 
 
-def _describe(trial: Trial, client: InfluxClient) -> bool:
+def _task_batches(trial: Trial, cursor: Cursor) -> Iterator[list[str]]:
+    """Likewise. Small blocks share a batch, and a block of runs is cut into several."""
+    query = "SELECT id, runs, length(rows) FROM blocks WHERE id > ? ORDER BY id"
+    blocks = trial.database.execute(query, [cursor.block]).fetchall()
+    gathered = 0
+    for (block, is_runs, size), following in itertools.zip_longest(blocks, blocks[1:]):
+        if is_runs:
+            if block != cursor.block + 1:  # The blocks between have been erased.
+                cursor.block, cursor.tasks = block - 1, 0
+            lines = itertools.islice(points.task_lines(trial, block - 1, block), cursor.tasks, None)
+            while len(batch := list(itertools.islice(lines, _LINES_A_WRITE))) == _LINES_A_WRITE:
+                cursor.tasks += len(batch)
+                yield batch
+        else:
+            gathered += size
+            if following and not following[1] and gathered + following[2] <= _LINES_A_WRITE * TASK.itemsize:
+                continue
+            batch, gathered = list(points.task_lines(trial, cursor.block, block)), 0
+        cursor.block, cursor.tasks = block, 0
+        yield batch
+
+
+class _Writer:
+    """Writes lines in spite of rate limits, and of single lines that can never be stored."""
+
+    def __init__(self, client: InfluxClient, wait: Callable[[float], bool]) -> None:
+        self.refusals: list[str] = []
+        self._client, self._wait = client, wait
+        self._limits_in_a_row = 0
+
+    def write(self, lines: list[str], *, lenient: bool = True) -> None:
+        while lines:
+            try:
+                self._client.write(lines)
+                self._limits_in_a_row = 0
+            except InfluxError as error:
+                if error.is_rate_limit:
+                    self._wait_out(error)
+                    # Refused again after the wait, it may be larger than the whole allowance.
+                    if self._limits_in_a_row == 1 or len(lines) == 1:
+                        continue
+                elif error.status in (400, 422) and "partial write" in error.detail:
+                    self.refusals.append(_reason(error))
+                    return
+                elif error.status not in (400, 413, 422) or not lenient:
+                    raise
+                elif len(lines) == 1:
+                    self.refusals.append(_reason(error))
+                    return
+                self.write(lines[: len(lines) // 2])
+                self.write(lines[len(lines) // 2 :])
+            return
+
+    def _wait_out(self, error: InfluxError) -> None:
+        guess_s = min(2.0 ** min(self._limits_in_a_row, 10), _LONGEST_GUESS_S)
+        self._limits_in_a_row += 1
+        if not self._wait(error.retry_after_s or guess_s):
+            raise error
+
+
+def _describe(trial: Trial, client: InfluxClient, writer: _Writer) -> bool:
     """Writes the trial's own point. True if the database had to be created, and so holds nothing."""
     line = points.trial_line(trial.facts)
     try:
-        list(_write(client, [line], lenient=False))
+        writer.write([line], lenient=False)
     except InfluxError as error:
         if error.status != 404 or "database not found" not in error.detail or not client.create_database():
             raise
-        client.write([line])
+        writer.write([line], lenient=False)
         return True
     return False
-
-
-def _write(client: InfluxClient, lines: list[str], lenient: bool = True) -> Iterator[str]:
-    """A line that can never be stored must not hold up the rest for ever."""
-    try:
-        client.write(lines)
-    except InfluxError as error:
-        if error.status in (400, 422) and "partial write" in error.detail:
-            yield _reason(error)
-        elif error.status not in (400, 413, 422) or not lenient:
-            raise
-        elif len(lines) == 1:
-            yield _reason(error)
-        else:
-            yield from _write(client, lines[: len(lines) // 2])
-            yield from _write(client, lines[len(lines) // 2 :])
 
 
 def _reason(error: InfluxError) -> str:
@@ -187,7 +242,7 @@ class InfluxExport:
         self._behind.discard(folder)
         problem = None
         try:
-            for reason in load(folder, client, on_write=self._progressed):
+            for reason in load(folder, client, on_write=self._progressed, wait=self._wait):
                 self._refused = (
                     f"InfluxDB refused some points ({reason}). Mend that, then `fogtrail trial load`."
                 )
@@ -201,6 +256,19 @@ class InfluxExport:
         elif self.problem and not problem:
             log.info("InfluxDB has caught up")
         self.problem = problem
+
+    def _wait(self, seconds: float) -> bool:
+        """Gives up as soon as it is plain that the wait would outlast the closing."""
+        if not self.problem:
+            self.problem = "InfluxDB limits how fast it takes points. The trial's folder keeps everything."
+            log.warning("%s", self.problem)
+        until = time.monotonic() + seconds
+        self._ending.wait(seconds)
+        if until > self._deadline:
+            self._deadline = time.monotonic()
+            return False
+        time.sleep(max(0.0, until - time.monotonic()))
+        return True
 
     def _progressed(self, _points: int) -> None:
         if self._ending.is_set():

@@ -62,6 +62,17 @@ def test_a_refused_point_is_reported_and_holds_up_no_other(site, client, tmp_pat
     (reason,) = influx_export.load(folder, client)
     assert "field type conflict" in reason
     assert sum(counts(client, "device").values()) == 600
+    assert not influx_export.can_resume(folder, client)
+
+
+def test_a_load_starts_over_once_the_database_has_been_emptied(site, client, tmp_path):
+    folder = made_up.write_trial(tmp_path / "out", site, [task(0, 0)])
+    influx_export.load(folder, client)
+    assert influx_export.can_resume(folder, client)
+    client.query("DROP DATABASE fogtrail")
+    client.create_database()
+    needs.fogtrail("trial", "load", folder, "--influx", client.influx.url)
+    assert counts(client, "device") == {"w1": 1}
 
 
 def test_load_and_erase_from_the_command_line(site, client, tmp_path):
@@ -99,6 +110,11 @@ def test_every_query_of_the_grafana_dashboard_finds_data(site, client, tmp_path)
         "$device": "w1",
     }
     assert len(parts) > 20
+    # InfluxDB 3 looks back only one day unless a query has a bound of its own.
+    assert all("time > " in part["query"] or "$timeFilter" in part["query"] for part in parts)
+    client.write(['trial,trial=old name="old" 1000000000000000000'])
+    assert ["trial", "old"] in client.query(dashboard["templating"]["list"][1]["query"])[0]["values"]
+    client.query("DROP SERIES WHERE trial = 'old'")
     for part in parts:
         query = part["query"].replace("$trial", open_trial(folder).facts.id)
         for name, value in variables.items():
