@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fogtrail.protocol.records import Event, Handover, Migration, PlacementChange, Record
+from trials.results.store.downtime import is_timed
 
 log = logging.getLogger(__name__)
 
@@ -16,9 +17,12 @@ def comment(record: Record, _folder: Path | None) -> None:
     if isinstance(record, Handover):
         text = f"{record.device} handed over: {record.source} -> {record.destination} ({record.reason})"
     elif isinstance(record, Migration):
+        stop = (
+            f"stopped {record.downtime_ms:.0f} ms" if is_timed(record) else f"took {record.total_ms:.0f} ms"
+        )
         text = (
             f"{record.device}/{record.module} moved: {record.source} -> {record.destination} "
-            f"({record.mode}, {record.bytes / 1000:,.1f} kB, stopped {record.downtime_ms:.0f} ms)"
+            f"({record.mode}, {record.bytes / 1000:,.1f} kB, {stop})"
         )
     elif isinstance(record, PlacementChange) and record.reason == "restored":
         text = f"{record.device}/{record.module} restored on {record.node}"
@@ -39,10 +43,22 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     )
     rows = {
         "trial": f"{setup}; {summary['status']}",
-        "tasks": ", ".join(f"{count:,} {what}" for what, count in tasks.items()),
+        "tasks": ", ".join(f"{'unknown' if n is None else f'{n:,}'} {what}" for what, n in tasks.items()),
         "moves": f"{summary['handovers']:,} handovers, {summary['migrations']:,} migrations",
     }
     if tasks["completed"]:
-        rows["latency"] = ", ".join(f"{key} {latency[key]:.1f} ms" for key in ("p50", "mean", "p99", "max"))
-        rows["energy"] = f"{energy['per_task'] * 1000:.2f} mJ a task ({energy['kind']})"
+        # With a task that never had its result, there is no maximum.
+        keys = ("p50", "mean", "p99") if tasks["lost"] else ("p50", "mean", "p99", "max")
+        rows["latency"] = ", ".join(f"{key} {latency[key]:.1f} ms" for key in keys)
+        if tasks["lost"]:
+            rows["latency"] += (
+                f", of the completed tasks only; {tasks['lost']:,} lost tasks never had a result"
+            )
+        rows["energy"] = f"{energy['per_task'] * 1000:.2f} mJ per task ({energy['kind']})"
+    if summary["states_lost"]:
+        rows["state"] = (
+            f"lost {summary['states_lost']:,} times; later results differ from an undisturbed run's"
+        )
+    if not summary["telemetry"]["complete"]:
+        rows["records"] = "incomplete, so counts may be too low; the report says what is missing"
     return [f"{name:<10}{text}" for name, text in rows.items()]

@@ -9,6 +9,7 @@ import msgspec
 
 from fogtrail.protocol.records import DeviceStatus, TaskDone
 from trials.live.dashboard.scene import MOST_WALKERS
+from trials.results.store.waits import RunningEnergy
 
 RECENT_S, MOST_POINTS = 120, 180
 # "Now" is this long, so that a slow sensor or a late delivery leaves no blank.
@@ -107,7 +108,8 @@ class _Series:
 class LiveHistory:
     """A task costs one look-up and a few additions; `settle` does the rest, once for each second's tasks."""
 
-    def __init__(self) -> None:
+    def __init__(self, idle_w: float) -> None:
+        self._energy = RunningEnergy(idle_w)
         self._pending: dict[tuple[str, int, int, bool], Sums] = defaultdict(Sums)
         self._series: dict[str | None, _Series] = {None: _Series()}
 
@@ -115,7 +117,7 @@ class LiveHistory:
         sums = self._pending[task.device, math.floor(t), math.floor(t + task.latency_ms / 1000), counts]
         sums.tasks += 1
         sums.latency_ms += task.latency_ms
-        sums.modelled_j += task.energy_j
+        sums.modelled_j += self._energy.of(task.device, t, task.latency_ms, task.energy_j)
         if task.latency_ms > sums.worst_ms:
             sums.worst_ms = task.latency_ms
 

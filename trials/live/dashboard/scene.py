@@ -20,6 +20,7 @@ from fogtrail.protocol.records import (
 )
 from fogtrail.routes import Topology, TreePosition
 from fogtrail.site import Node, Site
+from trials.results.store.downtime import is_timed
 
 # A status comes each second, and may wait another in its spool.
 SILENCE_S = 5.0
@@ -235,7 +236,8 @@ class Scene:
         self._walker(move.device).put(move.module, move.destination, move.t)
         self.moves.append(move)
         what = f"{move.device}’s {move.module} moved, {move.source} → {move.destination}"
-        text = f"{what} ({move.mode}, paused {move.downtime_ms:,.0f} ms)"
+        pause = f"paused {move.downtime_ms:,.0f} ms" if is_timed(move) else f"took {move.total_ms:,.0f} ms"
+        text = f"{what} ({move.mode}, {pause})"
         self._list(EventLine(move.t, "migration", "info", text, move.device))
 
     def _lose(self, walker: WalkerState, loss: TasksLost) -> None:

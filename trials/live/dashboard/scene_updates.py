@@ -25,7 +25,10 @@ class SceneUpdater:
     """`on_trial` is called when a new trial is found open."""
 
     def __init__(self, recorder: Recorder) -> None:
-        self.scene, self.history = Scene(recorder.site, time.monotonic()), LiveHistory()
+        self.scene, self.history = (
+            Scene(recorder.site, time.monotonic()),
+            LiveHistory(recorder.site.model.idle_w),
+        )
         # The open trial's, or else the last one's.
         self.folder: Path | None = None
         self.facts: Facts | None = None
@@ -89,7 +92,11 @@ class SceneUpdater:
             return
         self._zero_at = self._recorder.zero_at(folder)
         if folder != self.folder or self.stopped_at is not None:
-            self.folder, self.stopped_at, self.history = folder, None, LiveHistory()
+            self.folder, self.stopped_at, self.history = (
+                folder,
+                None,
+                LiveHistory(self._recorder.site.model.idle_w),
+            )
             self.scene.start_afresh()
             with Trial(folder) as trial:
                 self.facts = trial.facts

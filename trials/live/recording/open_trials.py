@@ -61,7 +61,7 @@ class OpenTrials:
             self.current.writer.facts.zero_s = at_s - self.current.origin_s
             self.current.writer.commit()
 
-    def stop(self, at_s: float, interrupted: bool) -> dict[str, Any]:
+    def stop(self, at_s: float, interrupted: bool, unstored: list[str]) -> dict[str, Any]:
         if self.current is None:
             raise InputError("the recorder", "no trial is open", "Start one first.")
         target = self._last = self.current
@@ -70,6 +70,7 @@ class OpenTrials:
         if self.outside is None:
             self._targets.remove(target)
         writer.facts.stopped_s = at_s - target.origin_s
+        writer.facts.unstored = unstored
         return writer.finish(interrupted=interrupted)
 
     def zero_at(self, folder: Path | None) -> float:

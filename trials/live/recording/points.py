@@ -14,6 +14,7 @@ import msgspec
 
 from fogtrail.modules import values
 from fogtrail.protocol import records
+from trials.results.store.downtime import is_timed, measured_moves
 from trials.results.store.reader import Trial
 from trials.results.store.schema import Facts
 from trials.results.store.tables import record_schema
@@ -61,8 +62,11 @@ def task_lines(trial: Trial, after_block: int, last_block: int) -> Iterator[str]
 
 def record_lines(trial: Trial, after_id: int, last_id: int) -> Iterator[str]:
     query = "SELECT id, body FROM records WHERE id > ? AND id <= ?"
+    downtimes_ms = functools.cache(lambda: _downtimes_ms(trial))
     for number, body in trial.database.execute(query, (after_id, last_id)).fetchall():
         record = _decode(body)
+        if isinstance(record, records.Migration) and not is_timed(record):
+            record.downtime_ms = downtimes_ms().get((record.device, record.module, record.t), math.nan)
         measurement, tag_names = MEASUREMENTS[type(record)]
         found = {name: value for name, value in msgspec.structs.asdict(record).items() if value is not None}
         tags = "".join(f",{name}={_tag(found[name])}" for name in tag_names if found.get(name))
@@ -72,6 +76,12 @@ def record_lines(trial: Trial, after_id: int, last_id: int) -> Iterator[str]:
             if name in found and name not in tag_names and (text := _field(found[name], kind))
         )
         yield f"{measurement}{tags},trial={trial.facts.id} {fields} {_stamp(trial.facts, record.t, number)}"
+
+
+def _downtimes_ms(trial: Trial) -> dict[tuple[str, str, float], float]:
+    """None are known while a trial is recorded, since the results that measure them may still be under way."""
+    moves = measured_moves(trial) if trial.facts.status != "recording" else []
+    return {(move.device, move.module, move.t): move.downtime_ms for move in moves}
 
 
 def _stamp(facts: Facts, stored_s: float, number: int) -> int:

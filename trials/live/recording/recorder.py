@@ -85,6 +85,7 @@ class Recorder:
         self._own: list[Record] = []
         self._malformed_stored = 0
         self._blamed: set[str] = set()
+        self._unstored: set[str] = set()
         self._disk_problem: str | None = None
         self._complained_at = -math.inf
         self._work, self._storing = asyncio.Event(), asyncio.Lock()
@@ -142,7 +143,7 @@ class Recorder:
         at_s, folder = time.monotonic(), self.folder
         await self._store()
         try:
-            summary = await self._on_disk(self._open_trials.stop, at_s, interrupted)
+            summary = await self._on_disk(self._open_trials.stop, at_s, interrupted, sorted(self._unstored))
             if self._open_trials.outside:
                 await self._settle(at_s)
                 return await self._on_disk(self._open_trials.close_stopped, folder) or summary
@@ -261,8 +262,10 @@ class Recorder:
                 stored = None
             if stored is None:
                 self._own[:0] = own
+                self._unstored.update(arrivals)
                 return
             self._malformed_stored, self._disk_problem = malformed, None
+            self._unstored.difference_update(arrivals)
             for source, arrival in arrivals.items():
                 self._reply(arrival.via, source, arrival.batches[-1])
             for target, records in stored:

@@ -6,6 +6,7 @@ import msgspec
 
 from broker.telemetry.batch_format import MALFORMED
 from fogtrail.files.toml import is_id
+from fogtrail.modules.values import to_json
 from fogtrail.protocol import topics
 from fogtrail.protocol.records import AnyRecord, Event, NodeStatus, Position, Record, TaskDone
 
@@ -32,7 +33,29 @@ def screen(source: str, encoded: msgspec.Raw) -> tuple[list[Record], int]:
         except MALFORMED:
             return [], 1
     good = [record for record in candidates if record and _is_sane(record) and _belongs(source, record)]
-    return good, len(candidates) - len(good)
+    impossible = [record for record in good if isinstance(record, TaskDone) and record.latency_ms <= 0]
+    if not impossible:
+        return good, len(candidates) - len(good)
+    good = [record for record in good if not (isinstance(record, TaskDone) and record.latency_ms <= 0)]
+    return [*good, _impossible_latencies(impossible)], len(candidates) - len(good)
+
+
+def _impossible_latencies(tasks: list[TaskDone]) -> Event:
+    """Their results are kept in its data, though no table of tasks will have them."""
+    device = tasks[0].device
+    text = (
+        f"{device} timed {len(tasks):,} tasks at zero or less, so they are left out. Its clock is too coarse: "
+        "upgrade fogtrail on it."
+    )
+    rows = [[task.session, task.seq, task.latency_ms, _readable(task.value)] for task in tasks]
+    return Event(tasks[-1].t, "impossible-latency", text, "warning", device, data={"tasks": rows})
+
+
+def _readable(value: bytes) -> str | bytes:
+    try:
+        return to_json(value)
+    except MALFORMED:
+        return value
 
 
 def _one(raw: msgspec.Raw) -> Record | None:
@@ -51,9 +74,12 @@ def _is_sane(record: Record) -> bool:
         figures = (record.latency_ms, record.energy_j, record.module_ms, record.queue_ms)
         if record.predicted_ms is not None and not abs(record.predicted_ms) < _LARGEST:
             record.predicted_ms = None
-        return (
-            sum(map(abs, figures)) < _LARGEST and 0 <= record.seq < _LARGEST and abs(record.session) < 2**63
-        )
+        if not (sum(map(abs, figures)) < _LARGEST and min(figures[1:]) >= 0):
+            return False
+        if record.latency_ms > 0:
+            # A client of the first release left its own modules' time out of the latency.
+            record.latency_ms = max(record.latency_ms, record.module_ms + record.queue_ms)
+        return 0 <= record.seq < _LARGEST and abs(record.session) < 2**63
     if isinstance(record, Position | NodeStatus) and not (abs(record.lat) <= 90 and abs(record.lon) <= 180):
         return False
     optional = record.__struct_fields__[::-1][: len(record.__struct_defaults__)]

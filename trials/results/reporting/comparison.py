@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from fogtrail.protocol.records import Handover, Migration
+from fogtrail.protocol.records import Handover
 from trials.results.reporting import gaps, intervals, plots
 from trials.results.reporting.intervals import Interval, Ratio
 from trials.results.reporting.page import UNKNOWN, Page, number
 from trials.results.reporting.style import paper_style
+from trials.results.store.downtime import measured_moves
 from trials.results.store.reader import Trial
 from trials.results.store.summary import summarise
 from trials.results.store.totals import Totals, count
@@ -76,9 +77,12 @@ def _ratios(trial: Trial, totals: Totals) -> dict[str, Ratio]:
     handovers = Counter(handover.device for handover in trial.records(Handover))
     moves: Counter[str] = Counter()
     downtime_ms = dict.fromkeys(names, 0.0)
-    for move in trial.records(Migration):
+    timed: Counter[str] = Counter()
+    for move in measured_moves(trial):
         moves[move.device] += 1
-        downtime_ms[move.device] = downtime_ms.get(move.device, 0.0) + move.downtime_ms
+        if not math.isnan(move.downtime_ms):
+            timed[move.device] += 1
+            downtime_ms[move.device] = downtime_ms.get(move.device, 0.0) + move.downtime_ms
     rows, each = [device.rows for device in devices], [1] * len(names)
     parts: dict[str, tuple[list[float], list[int]]] = {
         "mean latency (ms)": ([device.sums["latency_ms"] for device in devices], rows),
@@ -95,7 +99,7 @@ def _ratios(trial: Trial, totals: Totals) -> dict[str, Ratio]:
         ),
         "handovers a walker": ([handovers[name] for name in names], each),
         "migrations a walker": ([moves[name] for name in names], each),
-        "downtime (ms a migration)": ([downtime_ms[name] for name in names], [moves[name] for name in names]),
+        "downtime (ms a migration)": ([downtime_ms[name] for name in names], [timed[name] for name in names]),
     }
     return {name: Ratio.of(names, above, below) for name, (above, below) in parts.items()}
 
@@ -201,7 +205,7 @@ def _add_figures(page: Page, trials: list[ComparedTrial]) -> None:
         return
     page.section("Figures")
     page.figure("latency", plots.distribution(curves), "Latency up to its 99th percentile.")
-    page.figure("latency-tail", plots.tail(curves), "Its tail, down to the slowest task.")
+    page.figure("latency-tail", plots.tail(curves), "Its tail, down to the slowest completed task.")
     for name, stem in _DRAWN.items():
         values = [trial.estimates[name] for trial in trials]
         if any(value.value > 0 for value in values):

@@ -31,6 +31,17 @@ def cautions(summary: dict[str, Any]) -> Iterator[str]:
         yield f"Instances that lost their state: {count:,}. Later results differ from an undisturbed run's."
     if count := summary["sensor_gaps"]:
         yield f"Spells in which a device slept or its page was hidden: {count:,}. No latency includes them."
+    if names := summary["slow_sensors"]:
+        yield f"The sensors of {_some(names)} were slower than `interval_ms`. No latency includes their wait."
+    if summary["energy_counts_overlap"]:
+        yield (
+            "An earlier version recorded this trial, and its figures are shown as recorded: each of several "
+            "waiting tasks pays for the same idle time, only a paused instance counts as an interruption, and "
+            "the downtime of a `live` move was not measured."
+        )
+    if names := [topics.id_of(source) for source in summary["unstored_sources"]]:
+        fix = "Add their spools with `fogtrail trial import`."
+        yield f"The recorder could not write the last records of {_some(names)}, so every count is too low. {fix}"
     if not tasks["completed"]:
         yield "No task was completed, so there is no latency or energy to report."
     if tasks["lost"]:

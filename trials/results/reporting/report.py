@@ -14,6 +14,7 @@ from trials.results.reporting.page import Cell, Page, number
 from trials.results.reporting.profile import MOST_WALKS, PARTS, Profile, read_walks
 from trials.results.reporting.style import paper_style
 from trials.results.reporting.walk_map import walk_map
+from trials.results.store.downtime import measured_moves
 from trials.results.store.reader import Trial
 from trials.results.store.summary import save_summary, summarise
 from trials.results.store.totals import Totals, count
@@ -47,7 +48,7 @@ def _compose(trial: Trial, totals: Totals, summary: dict[str, Any]) -> Page:
     facts = trial.facts
     handovers, moves, events = (
         [*trial.records(Handover)],
-        [*trial.records(Migration)],
+        measured_moves(trial),
         [*trial.records(Event)],
     )
     profile = Profile(trial, totals) if totals.rows else None
@@ -90,13 +91,14 @@ def _compose(trial: Trial, totals: Totals, summary: dict[str, Any]) -> Page:
 def _headline(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     tasks, latency_ms, energy_j = summary["tasks"], summary["latency_ms"], summary["energy_j"]["per_task"]
     devices = _counted(summary["devices"], "device")
+    tail = f"p99 {number(latency_ms['p99'], 'ms')}" + ", without the lost tasks" * bool(tasks["lost"])
     return [
         ("Tasks completed", number(tasks["completed"]), f"{devices}, {number(summary['duration_s'], 's')}"),
         ("Lost", number(tasks["lost"]), f"{tasks['duplicated']:,} duplicated"),
-        ("Median latency", number(latency_ms["p50"], "ms"), f"p99 {number(latency_ms['p99'], 'ms')}"),
+        ("Median latency", number(latency_ms["p50"], "ms"), tail),
         ("Energy per task", number(energy_j and energy_j * 1000, "mJ"), "modelled"),
         ("Handovers", number(summary["handovers"]), _counted(summary["migrations"], "migration")),
-        ("Interrupted tasks", number(tasks["interrupted"]), "by a paused instance"),
+        ("Interrupted tasks", number(tasks["interrupted"]), "by a pause or an outage"),
     ]
 
 
@@ -116,7 +118,13 @@ def _add_latency(
     page.section("Latency")
     how = "by the simulator's model" if summary["mode"] == "simulated" else "on the device's own clock"
     page.text(f"From the moment a reading was due to the arrival of its result, {how}.")
-    page.table([f"{name} (ms)" for name in summary["latency_ms"]], [[*summary["latency_ms"].values()]])
+    head, figures = [f"{name} (ms)" for name in summary["latency_ms"]], [*summary["latency_ms"].values()]
+    if summary["tasks"]["lost"]:
+        with_lost = (summary["latency_with_lost_ms"].get(name) for name in summary["latency_ms"])
+        everything = ["never" if ms is None else ms for ms in with_lost]
+        page.table(["tasks", *head], [["completed", *figures], ["completed and lost", *everything]])
+    else:
+        page.table(head, [figures])
     if (deadline := summary["deadline"]) and deadline["tasks"]:
         limits = ", ".join(f"{app}: {ms:g} ms" for app, ms in deadline["ms"].items())
         missed = f"{deadline['missed']:,} of {deadline['tasks']:,} tasks ({number(deadline['share'] * 100)}%)"
@@ -125,7 +133,7 @@ def _add_latency(
     caption = f"Latency of all devices' tasks by when they fell due, in bins of {width}."
     page.figure("timeline", plots.timeline(profile, handovers, moves, events), caption)
     page.figure("latency", plots.distribution({"all": totals}, profile), "Latency up to its 99th percentile.")
-    page.figure("latency-tail", plots.tail({"all": totals}), "Its tail, down to the slowest task.")
+    page.figure("latency-tail", plots.tail({"all": totals}), "Its tail, down to the slowest completed task.")
 
 
 def _add_time_spent(page: Page, profile: Profile, simulated: bool) -> None:
@@ -155,6 +163,11 @@ def _add_moves(
     page.section("Migrations")
     counts = f"Completed: {len(moves):,}. Failed: {summary['failed_migrations']:,}."
     page.text(f"A migration moves one instance of a module. {counts}")
+    if any("stop" not in move.phases_ms and move.downtime_ms > 0 for move in moves):
+        page.text(
+            "Where a mode never stops the instance, downtime is the longest stall in the device's results "
+            "during the move. It includes the link's jitter and any change of route."
+        )
     by_mode = defaultdict(list)
     for move in moves:
         by_mode[move.mode].append((move.downtime_ms, move.total_ms, move.bytes / 1000))
@@ -170,7 +183,7 @@ def _add_moves(
     page.table(
         head,
         [
-            (mode, len(d), np.median(d), d.max(), np.median(t), kb.sum())
+            (mode, len(d), *_median_and_worst(d), np.median(t), kb.sum())
             for mode, (d, t, kb) in columns.items()
         ],
     )
@@ -196,6 +209,11 @@ def _add_moves(
     appendix.add_table(page, "handovers", head, rows, "handovers")
 
 
+def _median_and_worst(values: Any) -> tuple[Cell, Cell]:
+    known = values[np.isfinite(values)]
+    return (np.median(known), known.max()) if len(known) else (None, None)
+
+
 def _add_energy(page: Page, totals: Totals, summary: dict[str, Any]) -> None:
     page.section("Energy")
     energy_j, measured = summary["energy_j"], summary["energy_j"]["measured"]
@@ -206,7 +224,8 @@ def _add_energy(page: Page, totals: Totals, summary: dict[str, Any]) -> None:
         rows.append((what, f"measured ({', '.join(measured['sensors'])})", measured["total"], per_task_mj))
     nodes = sorted((energy_j["measured_on_nodes"] or {}).items())
     rows += [(f"node {name}", "measured", joules, None) for name, joules in nodes[: appendix.MOST_ROWS]]
-    text = "Modelled energy is the site's power constants times each task's durations. "
+    text = "Modelled energy is the site's power constants times the time that a device computed, sent and waited. "
+    text += "" if summary["energy_counts_overlap"] else "A second in which several tasks waited counts once. "
     if measured or nodes:
         page.text(text + "A sensor measures all that it powers, idle or busy, so the two are not alike.")
     else:
@@ -220,7 +239,8 @@ def _add_paper(page: Page, summary: dict[str, Any]) -> None:
     paper = summary["paper"]
     basis = {
         "schedules": "Tasks are costed schedule by schedule, as in the paper, not along the critical path.",
-        "latency": "A task's response time is its latency as recorded, and its energy is modelled.",
+        "latency": "A task's response time is its latency as recorded, and its energy is modelled as if no "
+        "other task were waiting.",
     }
     page.text(
         f"As defined by Goudarzi, Palaniswami and Buyya (2021). {basis[paper['basis']]} "

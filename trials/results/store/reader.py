@@ -3,7 +3,7 @@
 import contextlib
 import sqlite3
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -16,13 +16,15 @@ from fogtrail.protocol.records import Record
 from fogtrail.site import Site
 from fogtrail.site_file import load_site
 from trials.results.store import schema
+from trials.results.store.waits import Columns as Columns
+from trials.results.store.waits import Waits
 
 if TYPE_CHECKING:
     import pyarrow
 
 R = TypeVar("R", bound=Record)
-# The fields of `schema.RUN`, with `session` and `device`, an index into `Trial.devices`.
-Columns = dict[str, NDArray[Any]]
+# A block's device, session, whether it holds runs, and its rows.
+_Block = tuple[str, int, bool, bytes]
 
 CHUNK_ROWS = 1 << 16
 
@@ -111,13 +113,38 @@ class Trial:
     def runs(self, after_block: int | None = None, last_block: int = 0) -> Iterator[Columns]:
         """Runs of consecutive tasks that cost the same, in chunks; a measured task is a run of one.
 
-        They come device by device in the order of delivery, or, within a range of blocks, as stored.
+        They come device by device in the order of delivery.
         """
-        query = "SELECT device, session, runs, rows FROM blocks"
+        query, waits = "SELECT device, session, runs, rows FROM blocks", Waits(self.facts.idle_w)
         if after_block is None:
             blocks = self.database.execute(f"{query} ORDER BY device, id")
         else:
-            blocks = self.database.execute(f"{query} WHERE id > ? AND id <= ?", (after_block, last_block))
+            for earlier in self._chunks(self._still_waiting(after_block, last_block)):
+                waits.apply(earlier)
+            chosen = f"{query} NOT INDEXED WHERE id > ? AND id <= ? ORDER BY device, id"
+            blocks = self.database.execute(chosen, (after_block, last_block))
+        return map(waits.apply, self._chunks(blocks))
+
+    def _still_waiting(self, after_block: int, last_block: int) -> Iterator[_Block]:
+        """The blocks before a range that hold a task whose wait reaches into it, and one more for each session."""
+        firsts = (
+            "SELECT device, session, runs, rows, min(id) FROM blocks NOT INDEXED WHERE id > ? AND id <= ?"
+        )
+        earlier = (
+            "SELECT device, session, runs, rows FROM blocks WHERE device = ? AND id <= ? ORDER BY id DESC"
+        )
+        found = self.database.execute(f"{firsts} GROUP BY device, session", (after_block, last_block))
+        for device, session, runs, rows, _ in found.fetchall():
+            due_s, blocks = _rows(runs, rows)["due_s"][0], []
+            for block in self.database.execute(earlier, (device, after_block)):
+                if block[1] == session:
+                    blocks.append(block)
+                    tasks = _rows(*block[2:])
+                    if (tasks["due_s"] + tasks["latency_ms"] / 1000).max() <= due_s:
+                        break
+            yield from reversed(blocks)
+
+    def _chunks(self, blocks: Iterable[_Block]) -> Iterator[Columns]:
         index = {name: number for number, name in enumerate(self.devices)}
         chunk: list[tuple[int, int, bytes]] = []
         size, dtype = 0, schema.TASK
@@ -145,6 +172,12 @@ class Trial:
                 tasks["seq"] += step
                 tasks["due_s"] += step * tasks["interval_s"]
                 tasks["count"][:] = 1
+                previous_s = tasks["due_s"] - tasks["interval_s"] + tasks["latency_ms"] / 1000
+                tasks["waited_until_s"] = np.maximum(
+                    tasks["waited_until_s"], np.where(step > 0, previous_s, -np.inf)
+                )
+                tasks["stall_ms"][step > 0] = 0.0
+                tasks["energy_j"] = Waits(self.facts.idle_w).energy_j(tasks)
                 yield tasks
 
     def results(self) -> Iterator[tuple[str, int, int, bytes]]:
@@ -166,3 +199,7 @@ class Trial:
             columns |= {"count": np.ones(len(rows), np.int64), "interval_s": np.zeros(len(rows))}
             columns |= dict.fromkeys(schema.PAPER_FIELDS, np.full(len(rows), np.nan))
         return columns
+
+
+def _rows(runs: bool, rows: bytes) -> NDArray[Any]:
+    return np.frombuffer(rows, schema.RUN if runs else schema.TASK)

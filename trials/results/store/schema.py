@@ -19,6 +19,8 @@ FORMAT = 1
 TABLES_FILE = "tables.sqlite"
 SUMMARY_FILE = "summary.json"
 SITE_FILE = "site.toml"
+# Holds space on the disk while a trial is recorded, so that it can be closed when the disk is full.
+RESERVE_FILE = ".reserve"
 
 # `controller` is a row of `names`. NaN stands for a figure that is not known.
 _TASK_FIELDS = [
@@ -98,6 +100,10 @@ class Facts(msgspec.Struct, kw_only=True):
     erased: list[str] = []
     # For digests and pseudonyms. It is never exported, so neither can be checked against a list of names.
     salt: str = ""
+    # The devices' idle power, by which overlapping waits are counted once. The first release did not store it.
+    idle_w: float | None = None
+    # Sources whose latest records the recorder could not write.
+    unstored: list[str] = []
 
     def digest(self, device: str) -> str:
         return hashlib.sha256(f"{self.salt}/{device}".encode()).hexdigest()

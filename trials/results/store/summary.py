@@ -50,23 +50,27 @@ def summarise(trial: Trial, totals: Totals | None = None) -> dict[str, Any]:
         "duration_s": totals.last_due_s - totals.first_due_s,
         "devices": len(devices),
         "tasks": {
-            "sent": sum(device.sent for device in devices),
+            "sent": sum(device.sent for device in devices) if devices or not _is_cut_short(facts) else None,
             "completed": sum(device.completed for device in devices),
-            "lost": sum(device.lost for device in devices),
+            "lost": totals.lost,
             "duplicated": sum(device.rows - device.completed for device in devices),
             "interrupted": round(totals.sum("interrupted")),
         },
         "latency_ms": _latency(totals),
+        "latency_with_lost_ms": _latency_with_lost(totals),
         "deadline": _deadline(trial, totals),
         "energy_j": _energy(trial, totals),
+        "energy_counts_overlap": facts.idle_w is None,
         "handovers": handovers,
         "migrations": len(moves),
         "failed_migrations": sum(event.kind == "migration-failed" for event in events),
         "overloaded": any(event.kind == "overloaded" for event in events),
         "states_lost": sum(event.kind == "state-lost" for event in events),
         "sensor_gaps": sum(event.kind == "gap" for event in events),
+        "slow_sensors": sorted({e.device for e in events if e.kind == "slow-sensor" and e.device}),
         "paper": _paper(trial, totals, events, moves),
         "telemetry": _telemetry(trial, totals),
+        "unstored_sources": sorted(facts.unstored),
         "versions": facts.versions,
         "details": {key: value for key, value in facts.setup.details.items() if key != "paper"},
     }
@@ -91,6 +95,21 @@ def _latency(totals: Totals) -> dict[str, float]:
         totals.quantiles_ms([*QUANTILES.values()]).tolist() if totals.rows else [math.nan] * len(QUANTILES)
     )
     return {"mean": _mean(totals, "latency_ms"), **dict(zip(QUANTILES, found, strict=True))}
+
+
+def _latency_with_lost(totals: Totals) -> dict[str, float]:
+    """A lost task is slower than any other, so a quantile that falls among the lost has no value."""
+    last = totals.rows - 1
+    ranks = {name: share * (last + totals.lost) for name, share in QUANTILES.items()}
+    return {
+        name: float(totals.quantiles_ms(rank / max(last, 1))) if 0 <= rank <= last else math.nan
+        for name, rank in ranks.items()
+    }
+
+
+def _is_cut_short(facts: schema.Facts) -> bool:
+    """Whether records may exist that the tables have yet to take, or could not."""
+    return facts.status == "recording" or bool(facts.unstored)
 
 
 def _deadline(trial: Trial, totals: Totals) -> dict[str, Any] | None:
@@ -136,7 +155,7 @@ def _paper(trial: Trial, totals: Totals, events: list[Event], moves: list[Migrat
     """From the paper's schedule-by-schedule model where the simulator gave it, or else as measured."""
     modelled = math.isfinite(_mean(totals, "paper_ms"))
     time_ms = _mean(totals, "paper_ms" if modelled else "latency_ms")
-    energy_j = _mean(totals, "paper_j" if modelled else "energy_j")
+    energy_j = _mean(totals, "paper_j" if modelled else "alone_j")
     given = (event.data.get("pdt_ms") for event in events if event.kind == "deployed")
     deployments_ms = [value for value in given if isinstance(value, int | float)]
     moving_s, moving_j = math.fsum(move.cost_s for move in moves), math.fsum(move.cost_j for move in moves)
@@ -151,7 +170,7 @@ def _paper(trial: Trial, totals: Totals, events: list[Event], moves: list[Migrat
         "cmt_s": moving_s,
         "cmec_j": moving_j,
         "cmwc": weighted_cost(trial.facts, moving_s, moving_j),
-        "tit": round(totals.sum("interrupted")),
+        "tit": round(totals.sum("paused")),
         **trial.facts.setup.details.get("paper", {}),
     }
 
@@ -170,4 +189,5 @@ def _telemetry(trial: Trial, totals: Totals) -> dict[str, Any]:
         ],
     }
     guessed = sorted({source for (source, _), stream in streams.items() if stream.method == "wall clock"})
-    return {"complete": not any(gaps.values()), **gaps, "timed_by_wall_clock": guessed}
+    is_complete = not (any(gaps.values()) or _is_cut_short(trial.facts))
+    return {"complete": is_complete, **gaps, "timed_by_wall_clock": guessed}

@@ -1,6 +1,7 @@
 """A trial's tables, as users see them: their columns, and their rows."""
 
 import json
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from fogtrail.errors import InputError
 from fogtrail.files.toml import suggestion
 from fogtrail.modules import values
 from fogtrail.protocol import records
+from trials.results.store.downtime import measured_moves
 from trials.results.store.reader import Trial
 
 Row = dict[str, Any]
@@ -94,7 +96,7 @@ def _rows(trial: Trial, table: str, columns: Schema) -> Iterator[Row]:
                     "session": session,
                 }
         else:
-            for record in trial.records(RECORDS[table]):
+            for record in measured_moves(trial) if table == "migrations" else trial.records(RECORDS[table]):
                 yield _record_row(record, columns)
 
 
@@ -121,6 +123,7 @@ def _record_row(record: records.Record, columns: Schema) -> Row:
     found["time_s"] = found["end_s"] = round(record.t, 6) + 0.0
     if isinstance(record, records.Migration):
         found["start_s"] = round(record.t - record.total_ms / 1000, 6) + 0.0
+        found["downtime_ms"] = None if math.isnan(record.downtime_ms) else record.downtime_ms
     return {name: _as_json(found[name]) if kind is object else found[name] for name, kind in columns.items()}
 
 

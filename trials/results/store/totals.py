@@ -14,7 +14,7 @@ from trials.results.store.reader import Columns, Trial
 
 SessionKey = tuple[str, int]
 Spans = list[tuple[int, int]]
-_SUMMED = ("latency_ms", "energy_j", "interrupted", *schema.PAPER_FIELDS)
+_SUMMED = ("latency_ms", "energy_j", "interrupted", "alone_j", "paused", *schema.PAPER_FIELDS)
 
 
 @dataclass
@@ -61,6 +61,10 @@ class Totals:
 
     def sum(self, name: str) -> float:
         return sum(device.sums[name] for device in self.devices.values())
+
+    @property
+    def lost(self) -> int:
+        return sum(device.lost for device in self.devices.values())
 
     def quantiles_ms(self, shares: Any) -> NDArray[np.float64]:
         """Exact, with linear interpolation between neighbouring tasks."""

@@ -30,6 +30,7 @@ __all__ = ["Setup", "TrialWriter", "refuse_to_overwrite"]
 
 _BLOCK_ROWS = 4096
 _MOST_BUFFERED = 50_000
+_RESERVE_BYTES = 512 << 10
 _encode = msgspec.msgpack.Encoder().encode
 
 
@@ -72,6 +73,8 @@ class TrialWriter:
                 database.commit()
             draft.rename(folder / schema.TABLES_FILE)
             write_summary(folder)
+            if setup.mode != "simulated":
+                _reserve_space(folder)
         except (OSError, sqlite3.Error) as error:
             raise InputError(folder, f"cannot be written ({error})", "Give --out another place.") from None
         return cls(folder, held)
@@ -120,6 +123,8 @@ class TrialWriter:
 
     def note_stream(self, source: str, name: str, stream: Stream) -> None:
         self.streams[source, name] = stream
+        if source in self.facts.unstored:
+            self.facts.unstored.remove(source)
         text = msgspec.json.encode(stream).decode()
         self.database.execute("INSERT OR REPLACE INTO streams VALUES (?, ?, ?)", (source, name, text))
 
@@ -149,6 +154,7 @@ class TrialWriter:
     def close(self) -> dict[str, Any]:
         """Leaves the trial's status as it is, and returns what it wrote to summary.json."""
         try:
+            (self.folder / schema.RESERVE_FILE).unlink(missing_ok=True)
             self.commit()
             # One plain file can be read from a read-only disk. It stays as it is if a reader has it open.
             self.database.execute("PRAGMA busy_timeout = 0")
@@ -205,6 +211,15 @@ def _parts(rows_by_session: dict[tuple[str, int], list[Any]]) -> Iterable[tuple[
             yield key, rows[start : start + _BLOCK_ROWS]
 
 
+def _reserve_space(folder: Path) -> None:
+    path = folder / schema.RESERVE_FILE
+    try:
+        # Random, since a file system may compress zeros to nothing.
+        path.write_bytes(os.urandom(_RESERVE_BYTES))
+    except OSError:
+        path.unlink(missing_ok=True)
+
+
 def _claim(folder: Path) -> BinaryIO:
     try:
         held = lock(folder / ".lock")
@@ -240,4 +255,5 @@ def _facts(folder: Path, site: Site, setup: Setup, bounded: bool) -> Facts:
         opened_monotonic_s=time.monotonic(),
         bounded=bounded,
         salt=os.urandom(16).hex(),
+        idle_w=site.model.idle_w,
     )

@@ -18,6 +18,8 @@ from fogtrail.protocol.control import OPERATOR, Configure, Drain, Packet
 from fogtrail.protocol.records import Migration, Record, TaskDone
 from fogtrail.site import MODES, Links
 from trials.live.local.testbed import Testbed
+from trials.results.store.downtime import measured_moves
+from trials.results.store.reader import Trial
 from trials.studies.bench.bench import Bench, Tasks, roomy_node, standing, tasks_of, wrong_results
 from trials.studies.bench.figure import Figure, brief
 from trials.studies.bench.footprint import MIB, daemon_processes, module_processes
@@ -56,6 +58,9 @@ async def migration(bench: Bench, state_mb: float, change_per_s: float, moves: i
         testbed.interrupt()
         await testbed.wait()
     tasks = tasks_of(testbed)
+    with Trial(testbed.settings.out) as trial:
+        for move, measured in zip(done, measured_moves(trial), strict=False):
+            move.record.downtime_ms = measured.downtime_ms
     steady_ms = float(np.median(tasks.latency_ms[(tasks.due_s >= steady[0]) & (tasks.due_s < steady[1])]))
     label = f"{state_mb:g} MiB"
     for figure in _figures(label, done, tasks, steady_ms):

@@ -13,7 +13,7 @@ from trials.results.store.writer import Setup, TrialWriter
 
 
 def test_tasks_are_summed_by_second_for_each_walker_and_for_all():
-    history = LiveHistory()
+    history = LiveHistory(idle_w=0.0)
     for t, device, latency_ms in [(10.1, "a", 10), (11.5, "a", 50), (10.9, "b", 30), (10.2, "a", 20)]:
         history.add_task(task(t, 0, device, latency_ms), t, counts=device == "a")
     history.settle()
@@ -24,7 +24,7 @@ def test_tasks_are_summed_by_second_for_each_walker_and_for_all():
 
 
 def test_a_result_that_took_long_counts_for_now_and_is_charted_when_it_was_due():
-    history = LiveHistory()
+    history = LiveHistory(idle_w=0.0)
     history.add_task(task(10, 0, latency_ms=20_000), 10, counts=True)
     history.settle()
     assert history.lately(None, 31).mean_ms == 20_000
@@ -40,7 +40,7 @@ def test_measured_energy_is_divided_among_the_tasks_that_it_covers():
 
 
 def test_hours_take_no_more_room_than_minutes_and_keep_every_task_and_the_worst():
-    history, sizes = LiveHistory(), {}
+    history, sizes = LiveHistory(idle_w=0.0), {}
     for second in range(6 * 3600):
         history.add_task(task(second, second, latency_ms=900 if second == 77 else 10), second, counts=True)
         history.settle()

@@ -37,7 +37,8 @@ def test_the_summary_of_a_case_worked_by_hand(site, tmp_path):
         {"mean": 116 / 7, "min": 10, "p50": 18, "p95": 22.8, "p99": 23.76, "max": 24}
     )
     assert (summary["deadline"]["missed"], summary["deadline"]["tasks"]) == (1 + 4, 7 + 4)
-    assert (summary["energy_j"]["per_task"], summary["energy_j"]["kind"]) == (0.004, "modelled")
+    # The second result of task 4 waited through the same 18 ms as the first.
+    assert (summary["energy_j"]["total"], summary["energy_j"]["kind"]) == (6 * 0.004, "modelled")
     assert summary["energy_j"]["measured"]["per_task"] == 0.7
     assert summary["paper"]["awct"] == pytest.approx(0.5 * 116 / 7000 + 0.5 * 0.004)
     assert (summary["migrations"], summary["failed_migrations"]) == (0, 1)
@@ -85,10 +86,10 @@ def test_runs_read_back_as_ordinary_tasks(tmp_path_factory, runs):
         for device, count, latency_ms in runs:
             seq = seqs[device]
             writer.add_run(device, seq, count, seq / 4, 0.25, latency_ms, 0.5, "gate", paper_ms=9.0)
-            expected += [(device, n, n / 4, latency_ms, 0.5, "gate") for n in range(seq, seq + count)]
+            expected += [(device, n, n / 4, latency_ms) for n in range(seq, seq + count)]
             seqs[device] += count
     with open_trial(folder / "out") as trial:
-        assert [tuple(row.values())[:6] for row in trial.rows("tasks")] == sorted(expected)
+        assert [tuple(row.values())[:4] for row in trial.rows("tasks")] == sorted(expected)
         summary = trial.summary
     latencies_ms = [row[3] for row in expected]
     found = [summary["latency_ms"][name] for name in ("mean", "p50", "p99")]
