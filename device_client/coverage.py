@@ -6,8 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from fogtrail.geo import Located, distance_m, offset_m
+from fogtrail.network.radio import RadioMap, RadioModel
 from fogtrail.protocol.control import Beacon
-from fogtrail.site import Node
+from fogtrail.site import Node, Radio
 
 MOST_SENSED = 64
 
@@ -16,9 +17,10 @@ class Coverage:
     """Nodes are filed in a grid, so a look-up costs the same however large the site is."""
 
     def __init__(self, nodes: Iterable[Node]) -> None:
-        self.beacons = [
-            Beacon(node.id, node.lat, node.lon, node.radius_m) for node in nodes if node.level == 1
-        ]
+        self._nodes = [node for node in nodes if node.level == 1]
+        self.beacons = [Beacon(node.id, node.lat, node.lon, node.radius_m) for node in self._nodes]
+        self.beacon = {beacon.id: beacon for beacon in self.beacons}
+        self._radio_maps: dict[tuple[Radio, int], RadioMap] = {}
         # The margin covers the flat projection's error across a large site.
         self._cell_m = 1.25 * max(beacon.range_m for beacon in self.beacons) + 1
         self._cells: dict[tuple[int, int], list[Beacon]] = defaultdict(list)
@@ -26,6 +28,12 @@ class Coverage:
             column, row = self._cell(beacon)
             for east, north in itertools.product((-1, 0, 1), repeat=2):
                 self._cells[column + east, row + north].append(beacon)
+
+    def under(self, radio: Radio, seed: int) -> RadioMap:
+        """The same nodes with signal in place of discs. Walkers share the map, and what it has looked up."""
+        if (radio, seed) not in self._radio_maps:
+            self._radio_maps[radio, seed] = RadioMap(RadioModel(radio, seed), self._nodes)
+        return self._radio_maps[radio, seed]
 
     def sensed(self, point: Located) -> tuple[Beacon, ...]:
         """Nearest first."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from device_client.session.events import Moved, SessionEffect
+from device_client.session.radio_state import RadioState
 from fogtrail.agenda import Agenda, Alarm
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import (
@@ -35,7 +36,7 @@ _LINGER_S = 2.0
 _SHUN_S = 2.0
 _TRAIL_FIXES = 64
 _ECHO_EVERY_S = 2.0
-Reason = Literal["planned", "coverage", "failure"]
+Reason = Literal["planned", "radio", "coverage", "failure"]
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,11 @@ class _Attempt:
 
 
 class Attachment:
-    """With `emulate_coverage`, nothing passes to or from a node that is not sensed."""
+    """A device's tie to its controller, which is its access point wherever that is known.
+
+    With `emulate_coverage`, nothing passes to or from a node that is not sensed. But an access point leads to
+    every node.
+    """
 
     def __init__(
         self,
@@ -70,6 +75,7 @@ class Attachment:
         self.notice: Notice | None = None
         self.round_trip_ms: float | None = None
         self.is_closed = False
+        self.radio = RadioState(identity.device)
         self._agenda, self._identity, self._timing, self._on_plan = agenda, identity, timing, on_plan
         self._emulate_coverage = emulate_coverage
         self._term = 0
@@ -93,7 +99,7 @@ class Attachment:
         return bool(self._in_reach)
 
     def can_reach(self, node: str) -> bool:
-        return not self._emulate_coverage or node in self._in_reach
+        return not self._emulate_coverage or node in self._in_reach or self.radio.access_point is not None
 
     def send(self, node: str, body: Body) -> None:
         if self.controller:
@@ -104,6 +110,8 @@ class Attachment:
         self._in_reach = [*(beacon.id for beacon in moved.sensed), *moved.further]
         if moved.whereabouts:
             self._trail.append(moved.whereabouts)
+        if moved.association:
+            self.radio.hear(self._agenda.now, moved.association, moved.heard)
         if self.controller and not self.can_reach(self.controller):
             self._lose_controller("coverage")
         self._pursue()
@@ -138,6 +146,7 @@ class Attachment:
     def _turn_to(self, node: str) -> None:
         if node in self._in_reach and node not in self._shunned and not (self._attempt or self._is_leaving):
             self._change, self._attempt = ("planned", self._agenda.now), _Attempt(node, self._agenda.now)
+            self.radio.is_sent_away = True
             self._pursue()
 
     def _pursue(self) -> None:
@@ -151,6 +160,8 @@ class Attachment:
             or now - attempt.since > 2 * self._timing.silence_s
         ):
             self._give_up(attempt)
+        if not (self._attempt and self._attempt.has_asked) and not (self.is_closed or self._is_leaving):
+            self._follow_access_point()
         if self._attempt is None and self.controller is None and not self.is_closed:
             hopeful = (
                 node for node in self._in_reach if not self._is_down(node) and node not in self._shunned
@@ -164,6 +175,19 @@ class Attachment:
         elif self._is_leaving and self.controller and not self.is_closed:
             self.send(self.controller, Detach(*self._stamp))
             self._alarm.set(self._timing.retry_s)
+
+    def _follow_access_point(self) -> None:
+        node = self.radio.wanted_controller
+        if node is None or self._is_down(node) or node in self._shunned:
+            return
+        if node == self.controller:
+            # It has come back before the other node was asked.
+            if self._attempt and self._attempt.node != node:
+                self._attempt = self._change = None
+        elif self._attempt is None or self._attempt.node != node:
+            self._attempt = _Attempt(node, self._agenda.now)
+            if self.controller:
+                self._change = "radio", self._agenda.now
 
     @property
     def _stamp(self) -> tuple[str, int, int]:
@@ -180,7 +204,14 @@ class Attachment:
         identity, plan = self._identity, self.plan
         failed = plan.controller if plan and self._is_down(plan.controller) else None
         attach = Attach(
-            *self._stamp, incarnation, identity.app, identity.runs_modules, plan, failed, tuple(self._trail)
+            *self._stamp,
+            incarnation,
+            identity.app,
+            identity.runs_modules,
+            plan,
+            failed,
+            tuple(self._trail),
+            tuple(self.radio.trail),
         )
         self._agenda.emit(Send(topics.node(attempt.node), Packet(DEVICE, attempt.node, attach)))
 
@@ -239,12 +270,15 @@ class Attachment:
         if self.controller is None or self.plan is None or (self._attempt and self._attempt.has_asked):
             return
         now, moved = self._agenda.now, self._surroundings
+        reading = self.radio.trail[-1] if self.radio.is_known else None
         wants_echo = now >= self._echo_at
         if wants_echo:
             self._echo_at = now + max(_ECHO_EVERY_S, 10 * self._timing.report_s)
         self.send(
             self.controller,
-            Report(*self._stamp, now, self.plan.revision, moved.whereabouts, moved.sensed, wants_echo),
+            Report(
+                *self._stamp, now, self.plan.revision, moved.whereabouts, moved.sensed, wants_echo, reading
+            ),
         )
 
     def _is_down(self, node: str) -> bool:

@@ -1,5 +1,8 @@
 """A session's events and effects, beyond those of the link layer."""
 
+import msgspec
+
+from fogtrail.network.roaming import Association
 from fogtrail.protocol.control import Beacon, Whereabouts
 from fogtrail.protocol.link_events import (
     EventOrEffect,
@@ -14,12 +17,15 @@ from fogtrail.protocol.records import AnyRecord
 
 
 class Moved(EventOrEffect, frozen=True):
-    """Given every `timing.report_s`, with a fix or without. Nodes come nearest first."""
+    """Given every `timing.report_s`, with a fix or without. Nodes come nearest, or strongest, first."""
 
     whereabouts: Whereabouts | None
     sensed: tuple[Beacon, ...]
     # In the field a radio may reach further than the site file says, so these are tried if none is sensed.
     further: tuple[str, ...] = ()
+    # None where the network does not tell. With it comes the signal of each node heard, strongest first.
+    association: Association | None = None
+    heard: dict[str, float] = msgspec.field(default_factory=dict)
 
 
 class Sampled(EventOrEffect, frozen=True):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from fogtrail.application import Application
 from fogtrail.costs import CostModel
 from fogtrail.geo import Motion, sojourn_time_s
-from fogtrail.protocol.control import Beacon, NodeInfo, Whereabouts
+from fogtrail.protocol.control import Beacon, NodeInfo, RadioReading, Whereabouts
 
 
 class Server:
@@ -64,6 +64,16 @@ class Mobility:
     sensed: Sequence[Beacon]
     # How long before the edge of coverage a handover should begin.
     lead_s: float
+    # Recent readings of the radio, oldest first. Empty where the network does not tell.
+    radio: Sequence[RadioReading] = ()
+
+    @property
+    def access_point(self) -> str | None:
+        return self.radio[-1].access_point if self.radio else None
+
+    def signal_dbm(self, node: str) -> float | None:
+        """None if the node is not heard, or the network does not tell."""
+        return self.radio[-1].signal_dbm(node) if self.radio else None
 
     @property
     def motion(self) -> Motion:
@@ -102,6 +112,8 @@ class Request:
     decided: dict[str, Server | None] = field(default_factory=dict)
     # Set by `hand_over`.
     successor: str | None = None
+    # As `Mobility.radio`, and there with no position too.
+    radio: Sequence[RadioReading] = ()
 
     def allows(self, module: str, server: Server) -> bool:
         pin = self.app.modules[module].pin

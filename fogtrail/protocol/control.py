@@ -1,6 +1,7 @@
 """The control lane's messages, and the packet that carries a message of any lane."""
 
-from typing import Annotated, Literal
+from collections import deque
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from msgspec import Meta
@@ -107,6 +108,38 @@ class Beacon(msgspec.Struct, frozen=True):
     range_m: Annotated[float, Meta(ge=0, le=1e8)]
 
 
+# A device tells its controller of this many of the strongest nodes.
+MOST_HEARD = 6
+Dbm = Annotated[float, Meta(ge=-200, le=200)]
+
+
+class RadioReading(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A device's link at time `t` on its own clock. A figure that the network does not tell is None."""
+
+    t: float
+    # None while it has no link.
+    access_point: str | None = None
+    rssi_dbm: Dbm | None = None
+    # With the node's airtime to itself.
+    mbps: Annotated[float, Meta(ge=0)] | None = None
+    # The strongest nodes of its last scan, strongest first.
+    heard: Annotated[dict[str, Dbm], Meta(max_length=64)] = {}
+
+    def signal_dbm(self, node: str) -> float | None:
+        return self.rssi_dbm if node == self.access_point else self.heard.get(node)
+
+
+_Timed = TypeVar("_Timed", Whereabouts, RadioReading)
+# All but the latest entry of a trail are this far apart, so that it outlasts the drift of GPS error.
+_TRAIL_STEP_S = 2.0
+
+
+def extend_trail(trail: deque[_Timed], latest: _Timed) -> None:
+    if len(trail) > 1 and trail[-1].t - trail[-2].t < _TRAIL_STEP_S - 1e-6:
+        trail.pop()
+    trail.append(latest)
+
+
 class FromDevice(Control, frozen=True):
     device: str
     session: int
@@ -124,6 +157,7 @@ class Attach(FromDevice, frozen=True, tag="attach"):
     # Its last controller, if that has failed.
     failed: str | None = None
     trail: Annotated[tuple[Whereabouts, ...], Meta(max_length=256)] = ()
+    radio: Annotated[tuple[RadioReading, ...], Meta(max_length=64)] = ()
 
 
 class Accept(FromDevice, frozen=True, tag="accept"):
@@ -137,6 +171,7 @@ class Report(FromDevice, frozen=True, tag="report"):
     whereabouts: Whereabouts | None = None
     sensed: Annotated[tuple[Beacon, ...], Meta(max_length=64)] = ()
     wants_echo: bool = False
+    radio: RadioReading | None = None
 
 
 class Detach(FromDevice, frozen=True, tag="detach"):
@@ -202,6 +237,7 @@ class Question(Control, frozen=True, tag="question"):
     chosen: dict[str, tuple[str, int]] = {}
     asked: tuple[str, ...] = ()
     unasked: tuple[str, ...] = ()
+    radio: tuple[RadioReading, ...] = ()
 
 
 class Answer(Control, frozen=True, tag="answer"):

@@ -113,8 +113,6 @@ def draw_forecast(axis: Axes, origin: Point, plan: Forecast) -> None:
 
 
 def save_plan(site: Site, plan: Forecast, path: Path) -> None:
-    if path.suffix[1:].lower() not in FORMATS:
-        raise InputError(path, "does not name a kind of picture", "End it in .svg, .png or .pdf.")
     figure = Figure((10, 6.5), layout="constrained")
     axis = figure.subplots()
     origin = draw_site(axis, site, plan.topology)
@@ -123,8 +121,14 @@ def save_plan(site: Site, plan: Forecast, path: Path) -> None:
     legend = figure.legend(loc="outside lower center", ncols=6, frameon=False, fontsize=9)
     for line in legend.get_lines():
         line.set_alpha(1)
+    save_picture(figure, path, dpi=150)
+
+
+def save_picture(figure: Figure, path: Path, dpi: int) -> None:
+    if path.suffix[1:].lower() not in FORMATS:
+        raise InputError(path, "does not name a kind of picture", "End it in .svg, .png or .pdf.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=150)
+        figure.savefig(path, dpi=dpi)
     except OSError as error:
         raise InputError(path, f"cannot be written ({error.strerror})", "Choose another place.") from None

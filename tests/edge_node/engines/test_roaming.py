@@ -1,0 +1,48 @@
+"""Walkers under the radio model, with the real engines and tasks."""
+
+import pytest
+from msgspec.structs import replace
+
+from device_client.session.events import Moved
+from fogtrail.protocol.records import Handover
+from fogtrail.site import Radio
+from tests.edge_node.engines.stage import assert_exact, node, owners, play, stage, walk
+
+RADIO = Radio(reference_dbm=-30, exponent=2.5, shadowing_db=0, rates=((-85, 2), (-60, 40)), roam_ms=250)
+# It roams two thirds of the way from one node to the next.
+ACROSS = walk((0, 0), (20, 200))
+
+
+def row(**settings):
+    return [*(node(name, 100 * n, **settings) for n, name in enumerate("abc")), node("p", 100, 2)]
+
+
+def changes(rig):
+    return [(h.source, h.destination, h.reason) for h in rig.of(Handover)]
+
+
+class WithoutGps:
+    """The radio knows where the walker is, but the device does not."""
+
+    def __init__(self, device):
+        self._hear, device.hear = device.hear, self
+
+    def __call__(self, event):
+        self._hear(replace(event, whereabouts=None) if isinstance(event, Moved) else event)
+
+
+@pytest.mark.parametrize("policy", ["dapt", "lookahead", "maas"])
+def test_the_controller_and_the_modules_follow_the_association_with_no_gps(policy):
+    rig = stage(row(), walks={"w": ACROSS}, radio=RADIO, policy=policy)
+    WithoutGps(rig.devices["w"])
+    play(rig, 24)
+    assert changes(rig) == [("a", "b", "radio"), ("b", "c", "radio")]
+    assert owners(rig) == {"m": "c"}
+    assert_exact(rig)
+
+
+def test_a_walker_who_leaves_every_signal_has_no_controller_until_they_are_back():
+    rig = stage(row(), walks={"w": walk((0, 0), (2, 0, 300), (6, 200, 300), (8, 200))}, radio=RADIO)
+    play(rig, 12)
+    assert changes(rig) == [("a", "c", "coverage")]
+    assert_exact(rig)
