@@ -14,6 +14,7 @@ from broker.link.layer import Link
 from broker.loop import Waker, until
 from broker.mqtt.directory import Directory
 from broker.telemetry.uplink import Uplink
+from device_client.conditions import Conditions
 from device_client.coverage import Coverage
 from device_client.positions.fix import Fix
 from device_client.sampling import Sampler
@@ -80,7 +81,7 @@ class Client:
         self._energy = open_energy_meter()
         self._began_at: float | None = None
         self._stops = 0
-        self._conditions = {"no-fix": False, "no-coverage": False}
+        self._conditions = Conditions(walker.id)
 
     async def walk(self) -> None:
         """Returns when the tasks have ended and their results are in, or no more can be expected."""
@@ -200,15 +201,11 @@ class Client:
             await asyncio.sleep(self._site.timing.report_s)
 
     def _note_conditions(self, *, has_fix: bool) -> None:
-        problem = self.walking.source.problem
-        is_covered = self.session.attachment.is_covered or not has_fix
-        for kind, holds, text, cleared in (
-            ("no-fix", not has_fix, f"has no position: {problem}", ("fix", "has a position again")),
-            ("no-coverage", not is_covered, "is out of coverage", ("coverage", "is in coverage again")),
+        is_covered, problem = self.session.attachment.is_covered, self.walking.source.problem
+        for event in self._conditions.changes(
+            self._loop.time(), is_covered=is_covered, has_fix=has_fix, problem=problem
         ):
-            if holds != self._conditions[kind]:
-                self._conditions[kind] = holds
-                self._note(*((kind, text, "warning") if holds else (*cleared, "info")))
+            self._record(event)
 
     def _slept(self, seconds: float) -> None:
         self._note("gap", f"was asleep for {seconds:.0f} s, and took no readings", "warning", seconds=seconds)

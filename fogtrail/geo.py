@@ -53,15 +53,27 @@ def moved(origin: Located, east_m: float, north_m: float) -> Point:
     return Point(origin.lat + north_m / _M_PER_DEGREE, lon if -180 <= lon <= 180 else (lon + 180) % 360 - 180)
 
 
+def disc_crossing(
+    east_m: float, north_m: float, step_east_m: float, step_north_m: float, range_m: float
+) -> tuple[float, float] | None:
+    """After how many steps a straight line enters a disc and leaves it; None if it misses.
+
+    The line starts `east_m` and `north_m` from the centre, and a negative count lies behind its start.
+    With steps of no length, it is inside for ever or never.
+    """
+    outside = east_m**2 + north_m**2 - range_m**2
+    step_squared = step_east_m**2 + step_north_m**2
+    if step_squared == 0:
+        return (-math.inf, math.inf) if outside <= 0 else None
+    outward = east_m * step_east_m + north_m * step_north_m
+    discriminant = outward**2 - step_squared * outside
+    if discriminant <= 0:
+        return None
+    root = math.sqrt(discriminant)
+    return (-outward - root) / step_squared, (root - outward) / step_squared
+
+
 def sojourn_time_s(motion: Motion, centre: Located, range_m: float) -> float:
     """How long until a straight walk leaves a coverage disc; 0 if it misses the disc."""
-    east, north = offset_m(centre, motion)
-    outside = east**2 + north**2 - range_m**2
-    speed_squared = motion.east_mps**2 + motion.north_mps**2
-    if speed_squared == 0:
-        return math.inf if outside <= 0 else 0.0
-    outward = east * motion.east_mps + north * motion.north_mps
-    discriminant = outward**2 - speed_squared * outside
-    if discriminant < 0:
-        return 0.0
-    return max(0.0, (math.sqrt(discriminant) - outward) / speed_squared)
+    crossing = disc_crossing(*offset_m(centre, motion), motion.east_mps, motion.north_mps, range_m)
+    return max(0.0, crossing[1]) if crossing else 0.0

@@ -1,13 +1,12 @@
 """Where a walk is in range of level 1, and the handovers that this calls for."""
 
-import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 from device_client.positions.walks import Waypoint
-from fogtrail.geo import Point, distance_m, moved, offset_m
+from fogtrail.geo import Point, disc_crossing, distance_m, moved, offset_m
 from fogtrail.site import Node
 
 # Stretches that meet but for rounding count as one.
@@ -69,19 +68,11 @@ class WalkCoverage:
         """Each disc that a straight leg passes through, with the shares of the leg at which it does."""
         low = bisect_left(self._lats, min(start.lat, end.lat) - self._reach_degrees)
         high = bisect_right(self._lats, max(start.lat, end.lat) + self._reach_degrees)
-        dx, dy = offset_m(start, end)
-        length_squared = dx * dx + dy * dy
+        leg_m = offset_m(start, end)
         for node in self._nodes[low:high]:
-            x, y = offset_m(node, start)
-            outside, outward = x * x + y * y - node.radius_m**2, x * dx + y * dy
-            if not length_squared:
-                if outside <= 0:
-                    yield node, 0.0, 1.0
-            elif (discriminant := outward**2 - length_squared * outside) > 0:
-                root = math.sqrt(discriminant)
-                enter, leave = (-outward - root) / length_squared, (root - outward) / length_squared
-                if enter < 1 and leave > 0:
-                    yield node, max(0.0, enter), min(1.0, leave)
+            crossing = disc_crossing(*offset_m(node, start), *leg_m, node.radius_m)
+            if crossing and crossing[0] < 1 and crossing[1] > 0:
+                yield node, max(0.0, crossing[0]), min(1.0, crossing[1])
 
 
 def length_m(waypoints: Sequence[Waypoint]) -> float:

@@ -1,6 +1,5 @@
 """When to hand over, and to whom, while the position is uncertain."""
 
-import math
 import random
 from collections.abc import Iterator, Sequence
 from statistics import fmean
@@ -8,7 +7,7 @@ from typing import NamedTuple
 
 from edge_node.policies.lookahead.course import Course, course_of
 from edge_node.policies.view import Mobility
-from fogtrail.geo import distance_m, offset_m, sojourn_time_s
+from fogtrail.geo import disc_crossing, distance_m, offset_m, sojourn_time_s
 from fogtrail.protocol.control import Beacon, NodeInfo
 
 # The edge is near within this many times the position's error.
@@ -36,12 +35,9 @@ class _Disc(NamedTuple):
 
     def reach_m(self, at: complex, heading: complex) -> float:
         """How far a straight walk goes before it leaves; 0 if it misses."""
-        ahead = (self.centre - at) / heading
-        return (
-            max(0.0, ahead.real + math.sqrt(self.range_m**2 - ahead.imag**2))
-            if abs(ahead.imag) < self.range_m
-            else 0.0
-        )
+        away = at - self.centre
+        crossing = disc_crossing(away.real, away.imag, heading.real, heading.imag, self.range_m)
+        return max(0.0, crossing[1]) if crossing else 0.0
 
 
 def is_near_the_edge(mobility: Mobility) -> bool:

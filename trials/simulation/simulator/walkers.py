@@ -5,6 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable
 from itertools import accumulate, pairwise
 
+from device_client.conditions import Conditions
 from device_client.positions.walks import Walk
 from device_client.session.events import Moved, SessionEvent
 from device_client.walking import Walking
@@ -12,7 +13,6 @@ from fogtrail.geo import Point, distance_m
 from fogtrail.modules.worker import Worker
 from fogtrail.protocol.control import Echo, Redirect
 from fogtrail.protocol.link_events import Received
-from fogtrail.protocol.records import Event
 from fogtrail.site import Walker
 from trials.simulation.virtual.device import VirtualDevice
 from trials.simulation.virtual.world import World
@@ -62,7 +62,7 @@ class SimulatedDevice(VirtualDevice):
         super().__init__(world, walker, walking, pinned)
         self._odometer, self._touch = odometer, touch
         self._first_report_at, self._next_report = 0.0, 0
-        self._was_covered = True
+        self._conditions = Conditions(walker.id)
         self.is_dozing = False
 
     def start(self) -> None:
@@ -105,7 +105,8 @@ class SimulatedDevice(VirtualDevice):
         timeline, report_s = self._world.timeline, self._world.site.timing.report_s
         moved = self._step(timeline.now)
         self.hear(moved)
-        self._note_coverage(bool(moved.sensed))
+        for event in self._conditions.changes(timeline.now, is_covered=bool(moved.sensed)):
+            self._world.record(event)
         skipped = int(min(max(0.0, self._quiet_s(moved) / report_s - 2), 1e9))
         self.is_dozing = skipped > 0
         self._report_at(number + 1 + skipped)
@@ -119,12 +120,3 @@ class SimulatedDevice(VirtualDevice):
         depth_m = node.radius_m - distance_m(node, moved.whereabouts) - _MARGIN_M
         slack_m = depth_m - odometer.top_speed_mps * site.timing.handover_lead_s
         return odometer.time_after(elapsed_s, slack_m) - elapsed_s if slack_m > 0 and elapsed_s >= 0 else 0.0
-
-    def _note_coverage(self, is_covered: bool) -> None:
-        if is_covered != self._was_covered:
-            self._was_covered, now, device = is_covered, self._world.timeline.now, self.walker.id
-            self._world.record(
-                Event(now, "coverage", f"{device} is in coverage again", "info", device)
-                if is_covered
-                else Event(now, "no-coverage", f"{device} is out of coverage", "warning", device)
-            )
