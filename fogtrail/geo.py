@@ -6,6 +6,8 @@ from typing import Protocol
 import msgspec
 
 EARTH_RADIUS_M = 6_371_008.8
+# A fix that states a larger error is a guess from a mast or an address, and could lie in any nearby cell.
+VAGUE_FIX_M = 100.0
 _M_PER_DEGREE = math.pi * EARTH_RADIUS_M / 180
 
 

@@ -35,19 +35,18 @@ class _Pacer:
         self._total = self._at_pace = self._retimed = self._jumps = 0
         self._gaps_s: list[float] = []
         steps_s = _steps_s(track.points)
-        self._reversed = sum(step < 0 for step in steps_s) > max(1, 4 * sum(step > 0 for step in steps_s))
         sizes_s = sorted(abs(step) for step in steps_s if step)
         # A logger that writes a point every ten minutes has no gap at each of them.
         self._unusual_s = min(10 * sizes_s[(len(sizes_s) - 1) // 2], 3600) if sizes_s else 0.0
         last = None
-        for segment in [part[::-1] for part in track.segments[::-1]] if self._reversed else track.segments:
+        for segment in track.segments:
             for index, point in enumerate(self._timed(segment)):
                 self._step(last, point, new_segment=index == 0)
                 last = point
 
     def notes(self) -> list[str]:
         pace = f"walked at {self._pace_mps:g} m/s (`pace_mps`)"
-        notes = ["its newest point comes first, so it is walked from the end"] if self._reversed else []
+        notes = []
         if self._at_pace == self._total > 1:
             notes.append(f"it has no usable times, so it is {pace}")
         elif self._at_pace and self._total > 1:

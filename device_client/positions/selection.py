@@ -6,6 +6,7 @@ from pathlib import Path
 
 from device_client.positions.fix import PositionSource
 from device_client.positions.walks import Area, RandomWalk, Walk, standing_at
+from device_client.tracks.track import Track, TrackOptions
 from fogtrail.errors import InputError
 from fogtrail.geo import Point, moved, offset_m
 from fogtrail.site import Node, Site, SiteFile, Walker
@@ -34,7 +35,7 @@ def open_walk(site: Site, walker: Walker) -> Walk:
         raise InputError(f"{site.path}, walker `{walker.id}`", cause, "Give it a `track` instead.")
     if walker.track is not None:
         # The copy shares its points, so that a crowd on one track costs no more than one walker.
-        walk = copy.copy(track_walk(site.resolve(walker.track), walker.pace_mps))
+        walk = copy.copy(track_walk(site.resolve(walker.track), walker.pace_mps, walker.user, walker.origin))
         walk.speedup = walker.speedup
         return walk
     if walker.lat is not None and walker.lon is not None:
@@ -42,29 +43,48 @@ def open_walk(site: Site, walker: Walker) -> Walk:
     return RandomWalk(walking_area(site), walker.speed_mps, f"{site.seed}/{walker.id}", walker.speedup)
 
 
-def track_walk(path: Path, pace_mps: float) -> Walk:
+def track_walk(
+    path: Path, pace_mps: float, user: str | None = None, origin: tuple[float, float] | None = None
+) -> Walk:
     try:
         status = path.stat()
     except OSError as error:
         raise InputError(path, f"cannot be read ({error.strerror})", "Check the path.") from None
-    return _track_walk(path, pace_mps, (status.st_mtime_ns, status.st_size))
+    return _track_walk(path, pace_mps, user, origin, (status.st_mtime_ns, status.st_size))
 
 
 @functools.lru_cache(maxsize=256)
-def _track_walk(path: Path, pace_mps: float, _version: tuple[int, int]) -> Walk:
+def _track_walk(
+    path: Path, pace_mps: float, user: str | None, origin: tuple[float, float] | None, version: tuple[int, int]
+) -> Walk:
     from device_client.positions.pacing import paced
-    from device_client.tracks.reading import read_track
-    from device_client.tracks.track import TrackOptions
+    from device_client.tracks.builder import check_user
 
+    tracks = _tracks_by_user(path, origin, version)
+    if user is None or user not in tracks:
+        check_user(path, user, tracks, "the walker's `user` key (or `fogtrail track --user`)")
+    track = next(iter(tracks.values())) if user is None else tracks[user]
+    waypoints, notes = paced(track, pace_mps)
+    return Walk(waypoints, notes=[*track.notes, *notes])
+
+
+@functools.lru_cache(maxsize=4)
+def _tracks_by_user(
+    path: Path, origin: tuple[float, float] | None, _version: tuple[int, int]
+) -> dict[str | None, Track]:
+    """Remembered, so that a file is read once however many of its users walk."""
+    from device_client.tracks.reading import read_tracks
+
+    options = TrackOptions(date_order="shortest", origin=Point(*origin) if origin else None)
     try:
-        track = read_track(path, TrackOptions(date_order="shortest"))
+        return {track.user: track for track in read_tracks(path, options)}
     except InputError as error:
         if " --" not in error.fix:
             raise
         how = "Give the option to `fogtrail track FILE > walk.csv`, and use walk.csv."
+        if "--origin" in error.fix:
+            how = "In a site file, that is the walker's `origin = [LAT, LON]`."
         raise InputError(error.place, error.cause, f"{error.fix} {how}") from None
-    waypoints, notes = paced(track, pace_mps)
-    return Walk(waypoints, notes=[*track.notes, *notes])
 
 
 _last_area: tuple[tuple[Node, ...], Area] | None = None

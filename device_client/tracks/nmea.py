@@ -1,8 +1,10 @@
 """NMEA 0183 logs: one point for each moment at which the receiver had a fix."""
 
+import math
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import groupby
 from typing import Any
 
 import pynmea2
@@ -11,7 +13,10 @@ from device_client.tracks.times import DAY_S
 from device_client.tracks.track import TrackBuilder
 
 # Loggers put their own stamps before and after a sentence, and receivers mix in binary messages.
-_SENTENCE = re.compile(r"\$(?!P)[A-Z]{2}(?:RMC|GGA|GLL|GNS|ZDA),[\w.,+ -]{0,200}(\*[0-9A-Fa-f]{2})?")
+_SENTENCE = re.compile(r"\$(?!P)[A-Z]{2}(?:RMC|GGA|GLL|GNS|ZDA|GST),[\w.,+ -]{0,200}(\*[0-9A-Fa-f]{2})?")
+_FIX_TIME = re.compile(r"\$[A-Z]{2}(?:RMC|GGA|GNS|GLL(?:,[^,\n]*){4}),([\d.]+)")
+# GGA's qualities for a position that was dead-reckoned, typed in or simulated.
+_NOT_MEASURED = ("6", "7", "8")
 _CLOCK = re.compile(r"([01]\d|2[0-3])([0-5]\d)((?:[0-5]\d|60)(?:\.\d*)?)")
 _ANGLE = re.compile(r"(\d{0,3})([0-5]\d(?:\.\d*)?)")
 
@@ -22,19 +27,27 @@ class _Moment:
     line: int
     position: tuple[float, float] | None = None
     midnight_s: float | None = None
+    accuracy_m: float | None = None
+    is_estimated: bool = False
+    is_void: bool = False
 
 
 def read(text: str, track: TrackBuilder) -> None:
+    track.expect_each(groupby(found[1] for found in _FIX_TIME.finditer(text)))
     moments = _moments(text, track)
     _spread_dates(moments, track)
     for moment in moments:
         track.at = moment.line
         if moment.position is None:
             track.skip("with no fix")
-        elif moment.clock_s is None or moment.midnight_s is None:
-            track.add(*moment.position, None)
+        elif moment.is_estimated and moment.is_void:
+            track.skip("dead-reckoned and marked void")
         else:
-            track.add(*moment.position, moment.midnight_s + moment.clock_s)
+            if moment.is_estimated:
+                track.note("some of its positions are the receiver's estimates, such as by dead reckoning")
+            clock_s, midnight_s = moment.clock_s, moment.midnight_s
+            time_s = None if clock_s is None or midnight_s is None else midnight_s + clock_s
+            track.add(*moment.position, time_s, moment.accuracy_m)
 
 
 def _moments(text: str, track: TrackBuilder) -> list[_Moment]:
@@ -50,6 +63,10 @@ def _moments(text: str, track: TrackBuilder) -> list[_Moment]:
                 track.skip("with a bad checksum or a broken field")
                 continue
             clock_s = _clock_s(sentence)
+            if sentence.sentence_type == "GST":
+                if moments and moments[-1].clock_s == clock_s:
+                    moments[-1].accuracy_m = _error_m(sentence)
+                continue
             if clock_s is None and (position is None or (moments and moments[-1].position == position)):
                 continue
             if clock_s is None or not moments or moments[-1].clock_s != clock_s:
@@ -60,6 +77,8 @@ def _moments(text: str, track: TrackBuilder) -> list[_Moment]:
                 moments.append(_Moment(clock_s, track.at))
             moment = moments[-1]
             moment.position = position or moment.position
+            moment.is_estimated |= position is not None and _is_estimated(sentence)
+            moment.is_void |= sentence.sentence_type in ("RMC", "GLL") and not _has_fix(sentence)
             if sentence.sentence_type == "RMC" or moment.midnight_s is None:
                 moment.midnight_s = midnight_s or moment.midnight_s
     return moments
@@ -90,6 +109,20 @@ def _has_fix(sentence: Any) -> bool:
                 _field(sentence, "gps_qual").strip("0") != "" or int(_field(sentence, "num_sats") or 0) >= 3
             )
     return False
+
+
+def _is_estimated(sentence: Any) -> bool:
+    if sentence.sentence_type == "GGA":
+        return _field(sentence, "gps_qual") in _NOT_MEASURED
+    modes = set(_field(sentence, "mode_indicator") or _field(sentence, "faa_mode")) - {"N"}
+    return bool(modes) and modes <= set("EMS")
+
+
+def _error_m(sentence: Any) -> float | None:
+    try:
+        return math.hypot(*(float(_field(sentence, f"std_dev_{axis}")) for axis in ("latitude", "longitude")))
+    except ValueError:
+        return None
 
 
 def _position(sentence: Any) -> tuple[float, float] | None:

@@ -1,17 +1,23 @@
 """GeoLife's PLT, which is OziExplorer's track format: six lines of heading, then a point on each line."""
 
+import re
+from itertools import islice
+
 from device_client.tracks.angles import plain_number
 from device_client.tracks.times import serial_day_s, stamp_s
 from device_client.tracks.track import TrackBuilder
 
+_HEADING_LINES = 6
+
 
 def read(text: str, track: TrackBuilder) -> None:
+    track.expect_each(islice(re.finditer(r"\S[^\n]*", text), _HEADING_LINES, None))
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     geolife = "geolife" in lines[0][1].lower()
     datum = lines[1][1].strip() if len(lines) > 1 else ""
     if datum.replace(" ", "").upper() != "WGS84":
         track.fail(f"its datum is {datum!r:.40}", "Export it in WGS 84.")
-    for track.at, line in lines[6:]:
+    for track.at, line in lines[_HEADING_LINES:]:
         cells = [cell.strip() for cell in line.split(",")]
         if len(cells) < (7 if geolife else 5) or (geolife and len(cells[6]) < 7):
             track.damaged("is cut short")

@@ -7,6 +7,7 @@ from device_client.tracks.xml_elements import elements
 
 
 def read(text: str, track: TrackBuilder) -> None:
+    track.expect_tags("trackpoint", text)
     seen: dict[str, str] = {}
     for element in elements(text, track):
         if element.parent in ("trackpoint", "position"):

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from xml.parsers import expat
 
-from device_client.tracks.track import DEEPEST_NESTING, TrackBuilder
+from device_client.tracks.builder import TrackBuilder
+from device_client.tracks.track import DEEPEST_NESTING
 
 _CHUNK = 1 << 20
 
@@ -17,6 +18,7 @@ class Element(NamedTuple):
     attributes: dict[str, str]
     text: str
     line: int
+    depth: int
 
 
 class _Collector:
@@ -42,7 +44,8 @@ class _Collector:
 
     def _end(self, _name: str) -> None:
         name, attributes, text, line = self._open.pop()
-        self.closed.append(Element(name, self._open[-1][0], attributes, "".join(text).strip(), line))
+        parent, depth = self._open[-1][0], len(self._open)
+        self.closed.append(Element(name, parent, attributes, "".join(text).strip(), line, depth))
 
     def _refuse_entity(self, *_declaration: object) -> None:
         self._track.at = self.parser.CurrentLineNumber
