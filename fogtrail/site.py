@@ -206,6 +206,10 @@ class Walker(Section, frozen=True):
     label: str | None = None
     # A file of measured rates, which its link follows from the first task on.
     link_trace: str | None = None
+    # Whose walk to take, from a track that has several users.
+    user: str | None = None
+    # The latitude and longitude of (0, 0), for a track in metres.
+    origin: tuple[float, float] | None = None
 
 
 class Fault(Section, frozen=True):

@@ -153,6 +153,13 @@ def _check_walkers(file: TomlFile, site: Site) -> None:
         if walker.lat is not None and walker.lon is not None:
             _check_range(file, keys, Point(walker.lat, walker.lon))
             _check_swap(file, keys, Point(walker.lat, walker.lon), middle)
+        for key in ("user", "origin"):
+            if getattr(walker, key) is not None and walker.track is None:
+                file.fail(
+                    (*keys, key), f"`{key}` has no effect without `track`", "Add a track, or remove it."
+                )
+        if walker.origin is not None:
+            _check_range(file, (*keys, "origin"), Point(*walker.origin))
         if walker.speed_mps[0] > walker.speed_mps[1]:
             file.fail((*keys, "speed_mps"), "the speeds are out of order", "Put the slower first.")
         for key in ("track", "input", "link_trace"):

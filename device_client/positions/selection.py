@@ -55,7 +55,11 @@ def track_walk(
 
 @functools.lru_cache(maxsize=256)
 def _track_walk(
-    path: Path, pace_mps: float, user: str | None, origin: tuple[float, float] | None, version: tuple[int, int]
+    path: Path,
+    pace_mps: float,
+    user: str | None,
+    origin: tuple[float, float] | None,
+    version: tuple[int, int],
 ) -> Walk:
     from device_client.positions.pacing import paced
     from device_client.tracks.builder import check_user

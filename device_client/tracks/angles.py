@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from device_client.tracks.track import TrackBuilder
+from device_client.tracks.builder import TrackBuilder
 
 SEMICIRCLE_DEGREES = 180 / 2**31
 

@@ -64,7 +64,9 @@ class TrackBuilder(SourceFile):
             fix = "Say where (0, 0) is with --origin LAT,LON, or export it in WGS 84 degrees."
             self.fail(f"its positions, such as ({east_m:g}, {north_m:g}), are not in degrees", fix)
         if not math.hypot(east_m, north_m) <= _FURTHEST_FROM_ORIGIN_M:
-            cause = f"({east_m:.0f}, {north_m:.0f}) is over {_FURTHEST_FROM_ORIGIN_M // 1000} km from the origin"
+            cause = (
+                f"({east_m:.0f}, {north_m:.0f}) is over {_FURTHEST_FROM_ORIGIN_M // 1000} km from the origin"
+            )
             self.fail(cause, "If it is on a map grid such as UTM, export it in WGS 84 degrees.")
         self._is_in_metres = True
         point = moved(self.options.origin, east_m, north_m)

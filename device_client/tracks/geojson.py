@@ -28,7 +28,9 @@ def add_geometries(found: list[Geometry], track: TrackBuilder) -> None:
     track.unit = "geometry"
     has_lines = any(kind.endswith("LineString") for kind, _, _ in found)
     kinds = ("LineString", "MultiLineString") if has_lines else ("Point", "MultiPoint")
-    walked = [(at, kind, line, plain_keys(own)) for at, (kind, line, own) in enumerate(found, 1) if kind in kinds]
+    walked = [
+        (at, kind, line, plain_keys(own)) for at, (kind, line, own) in enumerate(found, 1) if kind in kinds
+    ]
     users = users_of([properties for _, _, _, properties in walked])
     for (track.at, kind, coordinates, properties), user in zip(walked, users, strict=True):
         times = _times(properties)
@@ -90,7 +92,9 @@ def _listed(value: Any, track: SourceFile) -> list[Any]:
     return value
 
 
-def _add_line(line: Any, times: Any, user: str | None, track: TrackBuilder, error_m: float | None = None) -> None:
+def _add_line(
+    line: Any, times: Any, user: str | None, track: TrackBuilder, error_m: float | None = None
+) -> None:
     positions = _listed(line, track)
     if isinstance(times, list) and len(times) != len(positions):
         track.note(f"{len(times)} times do not match {len(positions)} positions, so they are not used")

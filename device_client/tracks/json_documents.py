@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from device_client.tracks.times import epoch_s, stamp_s
 from device_client.tracks.track import DEEPEST_NESTING
+from fogtrail.tables.instants import epoch_s, stamp_s
 from fogtrail.tables.source import SourceFile
 
 # A JSON object, with its keys as `plain_keys` gives them.

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from device_client.tracks.angles import plain_number
 from device_client.tracks.builder import TrackBuilder
 from device_client.tracks.json_documents import accuracy_m, plain_keys
-from device_client.tracks.times import stamp_s
 from device_client.tracks.xml_elements import Element, elements
+from fogtrail.tables.angles import plain_number
+from fogtrail.tables.instants import stamp_s
 
 _COORDINATES = re.compile(r"<(?:[\w.-]{1,20}:)?coordinates[^<>]{0,200}>(?:\s*<!\[CDATA\[)?([^<\]]*)", re.I)
 _TUPLE = re.compile(r"[^\s,]+(?:\s*,\s*[^\s,]+){0,3}")
@@ -178,7 +178,9 @@ class _Collector:
         errors_m = self._errors_m if len(self._errors_m) == len(coords) else [None] * len(coords)
         each = zip(coords, whens or [""] * len(coords), errors_m, strict=False)
         # An empty position stands for a moment with no fix.
-        if entries := [_Entry(at.line, at.numbers, when, error_m) for at, when, error_m in each if at.numbers]:
+        if entries := [
+            _Entry(at.line, at.numbers, when, error_m) for at, when, error_m in each if at.numbers
+        ]:
             self._tracks.append(entries)
         self._begin_track()
 

@@ -3,9 +3,9 @@
 import re
 from itertools import islice
 
-from device_client.tracks.angles import plain_number
-from device_client.tracks.times import serial_day_s, stamp_s
-from device_client.tracks.track import TrackBuilder
+from device_client.tracks.builder import TrackBuilder
+from fogtrail.tables.angles import plain_number
+from fogtrail.tables.instants import serial_day_s, stamp_s
 
 _HEADING_LINES = 6
 

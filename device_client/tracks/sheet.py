@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from device_client.tracks.angles import SEMICIRCLE_DEGREES, angle, from_degrees_and_minutes
-from device_client.tracks.track import TrackBuilder
+from device_client.tracks.builder import TrackBuilder
 
 MOST_LINES_ABOVE_HEADER = 200
 _SEPARATORS = (",", ";", "\t", "|", " ")

@@ -1,8 +1,8 @@
 """CSV from logger apps and spreadsheets."""
 
+from device_client.tracks.builder import TrackBuilder
 from device_client.tracks.sheet import read_sheet
 from device_client.tracks.table_times import sheet_times_s
-from device_client.tracks.track import TrackBuilder
 
 _NO_FIX = frozenset(("no fix", "nofix", "no_fix", "none", "v", "void", "invalid", "false", "0"))
 

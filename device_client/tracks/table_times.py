@@ -5,9 +5,9 @@ from datetime import date, datetime, time, timedelta, tzinfo
 from itertools import pairwise
 from statistics import median
 
+from device_client.tracks.builder import TrackBuilder
 from device_client.tracks.sheet import Sheet, is_missing, named_column, words
 from device_client.tracks.times import DAY_S, epoch_s, moment_s, printable_s, serial_day_s, stamp_s
-from device_client.tracks.track import TrackBuilder
 from device_client.tracks.written_times import Written, take_apart, zone_of
 
 _TIME_WORDS = re.compile(

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
-from device_client.tracks.track import TrackBuilder
+from device_client.tracks.builder import TrackBuilder
 
 DAY_S = 86_400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -1,7 +1,8 @@
 """One user's track, and the options that settle how a file is read."""
 
+import importlib
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fogtrail.geo import Point
 from fogtrail.tables.source import TableOptions
@@ -49,3 +50,10 @@ class Track:
     @property
     def points(self) -> list[TrackPoint]:
         return [point for segment in self.segments for point in segment]
+
+
+def __getattr__(name: str) -> Any:
+    """For the reader of node lists, which still imports the builder from here."""
+    if name != "TrackBuilder":
+        raise AttributeError(name)
+    return importlib.import_module("device_client.tracks.builder").TrackBuilder

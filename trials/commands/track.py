@@ -1,7 +1,6 @@
 """`fogtrail track`: the fixes of a GPS track, as CSV."""
 
 import argparse
-import csv
 import re
 import sys
 from datetime import tzinfo
@@ -11,12 +10,13 @@ from zoneinfo import ZoneInfo
 from device_client.positions.pacing import duration_text, paced
 from device_client.tracks.builder import listed_users
 from device_client.tracks.reading import FORMATS, read_tracks
-from device_client.tracks.times import iso_text
 from device_client.tracks.track import Track, TrackOptions
-from device_client.tracks.written_times import zone_of
 from fogtrail.errors import InputError
 from fogtrail.geo import Point
 from fogtrail.site import Walker
+from fogtrail.tables.instants import iso_text
+from fogtrail.tables.written_times import zone_of
+from trials.results.store.formats import csv_text
 
 _MOST_NOTES = 20
 
@@ -103,20 +103,14 @@ def _write(tracks: list[Track], *, names_users: bool) -> None:
     """`elapsed_s` counts from the earliest user's start, so that they keep their places in time."""
     firsts_s = (next((p.time_s for p in track.points if p.time_s is not None), None) for track in tracks)
     start_s = min((first_s for first_s in firsts_s if first_s is not None), default=0.0)
-    table = csv.writer(sys.stdout, lineterminator="\n")
-    table.writerow(["time", "lat", "lon", "segment", "elapsed_s", *(["user"] if names_users else [])])
+    print("time,lat,lon,segment,elapsed_s" + (",user" if names_users else ""))
     for track in tracks:
-        user = [_as_text(track.user or "")] if names_users else []
+        user = f",{csv_text(track.user or '')}" if names_users else ""
         for number, segment in enumerate(track.segments, 1):
             for lat, lon, time_s, _ in segment:
                 when = iso_text(time_s) if time_s is not None and track.dated else ""
                 elapsed = "" if time_s is None else _decimal(time_s - start_s, 3)
-                table.writerow([when, _decimal(lat, 9), _decimal(lon, 9), number, elapsed, *user])
-
-
-def _as_text(cell: str) -> str:
-    """So that no spreadsheet runs it as a formula."""
-    return f"'{cell}" if re.match(r"[=@]|[+-](?!\d+$)", cell) else cell
+                sys.stdout.write(f"{when},{_decimal(lat, 9)},{_decimal(lon, 9)},{number},{elapsed}{user}\n")
 
 
 def _decimal(number: float, places: int) -> str:
