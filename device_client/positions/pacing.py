@@ -4,7 +4,7 @@ from bisect import bisect_left
 from itertools import accumulate, pairwise
 
 from device_client.positions.walks import Waypoint
-from device_client.tracks.track import Track, TrackPoint
+from device_client.tracks.track import FASTEST_MPS, Track, TrackPoint
 from fogtrail.geo import distance_m
 
 LONG_GAP_S = 300.0
@@ -12,8 +12,6 @@ PAUSE_S = 10.0
 # Across a gap, a walker covers up to this on foot, and jumps any further.
 LONGEST_BRIDGE_M = 200.0
 _RESTING_MPS = 0.3
-# Times that imply more than the speed of sound are not the times of a journey.
-_FASTEST_MPS = 340.0
 
 
 def paced(track: Track, pace_mps: float) -> tuple[list[Waypoint], list[str]]:
@@ -68,7 +66,7 @@ class _Pacer:
         anchors = _increasing(segment)
         if len(segment) > 1 and anchors:
             (first, first_s), (last, last_s) = anchors[0], anchors[-1]
-            if along_m[last] - along_m[first] >= _FASTEST_MPS * (last_s - first_s):
+            if along_m[last] - along_m[first] >= FASTEST_MPS * (last_s - first_s):
                 anchors = []
         times_s: dict[int, float] = dict(anchors)
         for (start, start_s), (end, end_s) in pairwise(anchors):
@@ -90,7 +88,7 @@ class _Pacer:
         if taken_s is not None and self._is_gap(taken_s, length_m, new_segment):
             self._gaps_s.append(taken_s)
             now_s += self._cross(last, length_m, PAUSE_S)
-        elif new_segment and (taken_s is None or length_m > _FASTEST_MPS * taken_s):
+        elif new_segment and (taken_s is None or length_m > FASTEST_MPS * taken_s):
             now_s += self._cross(last, length_m, 0.0)
         else:
             now_s += length_m / self._pace_mps if taken_s is None else max(0.0, taken_s)

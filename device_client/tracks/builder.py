@@ -104,7 +104,11 @@ class TrackBuilder(SourceFile):
             self.fail(cause, f"Export it again, or {keep}.")
         self.note(f"stopped at {self.unit} {self.at}, where it {cause}")
 
-    def finish(self) -> list[Track]:
+    def finish(self) -> Track:
+        """For the reader of node lists, which wants only the notes."""
+        return Track([], notes=self.notes())
+
+    def tracks(self) -> list[Track]:
         """A track for each user, in the order of their first points; or only that of `options.user`."""
         if not self.count:
             cause = "; ".join(["holds no positions", *self.skipped_notes()])
@@ -122,7 +126,7 @@ class TrackBuilder(SourceFile):
         self.end_part("")
         users = self._users
         if list(users) == [None]:
-            return {name: part for name, part in self._parts.items()} if self._parts_coincide() else users
+            return dict(self._parts.items()) if self._parts_coincide() else users
         # Positions with no name beside named ones are nobody's for sure, so they are kept apart.
         return {user or "unnamed": segments for user, segments in users.items()}
 

@@ -3,7 +3,7 @@
 import math
 from itertools import chain, pairwise
 
-from device_client.tracks.track import Segment
+from device_client.tracks.track import FASTEST_MPS, Segment
 from fogtrail.geo import distance_m
 
 # Sorting shuffled rows shortens a walk. Sorting by a wild time, or by a clock that was reset, lengthens it.
@@ -52,7 +52,9 @@ def _sorted(segment: Segment) -> Segment:
         last_s = last_s if point.time_s is None else point.time_s
         keys.append(last_s)
     ordered = [segment[index] for index in sorted(range(len(segment)), key=keys.__getitem__)]
-    return ordered if _length_m(ordered) <= _SCATTER * _length_m(segment) else segment
+    first_s, last_s = time_span_s([ordered]) or (0.0, 0.0)
+    longest_m = min(_SCATTER * _length_m(segment), FASTEST_MPS * (last_s - first_s))
+    return ordered if _length_m(ordered) <= longest_m else segment
 
 
 def _steps_s(points: Segment) -> list[float]:

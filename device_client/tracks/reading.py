@@ -48,7 +48,7 @@ def parse_tracks(data: bytes, place: object, options: TrackOptions | None = None
         text = source_text(data, track)
         # Only the reader that is needed is imported, because a client must start quickly.
         importlib.import_module(f"device_client.tracks.{_reader_name(text, track)}").read(text, track)
-    return track.finish()
+    return track.tracks()
 
 
 def _rank_member(name: str, head: str) -> float:

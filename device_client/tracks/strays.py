@@ -9,8 +9,9 @@ from fogtrail.geo import VAGUE_FIX_M, distance_m
 # How many times its surroundings an error or a speed must be, to stand out from them.
 _STANDS_OUT = 5
 # A jump away and back is at least this long and fast. One that begins or ends a segment has no way back to
-# confirm it, so it must be faster.
-_JUMP_M, _JUMP_MPS, _ONE_WAY_MPS = 50.0, 15.0, 50.0
+# confirm it, so it must be longer and faster: a receiver that catches up after a bend jumps too.
+_JUMP_M, _JUMP_MPS = 50.0, 15.0
+_ONE_WAY_M, _ONE_WAY_MPS = 300.0, 50.0
 # With no times there is only the spacing of the points to go by, and a drawn route has long legs.
 _UNTIMED_JUMP_M, _UNTIMED_STANDS_OUT = 1000.0, 100
 _LONGEST_RUN = 30
@@ -111,7 +112,8 @@ class _Legs:
             else:
                 continue
             least_mps = max(_ONE_WAY_MPS, 2 * _STANDS_OUT * median_low(rest))
-            if self._is_timed(leg) and self._speeds_mps[leg] > least_mps:
+            least_m = max(_ONE_WAY_M, sum(self._lengths_m[ends.start : ends.stop - 1]))
+            if self._is_timed(leg) and self._speeds_mps[leg] > least_mps and self._lengths_m[leg] > least_m:
                 found.update(ends)
         return found
 

@@ -1,15 +1,21 @@
 """One user's track, and the options that settle how a file is read."""
 
-import importlib
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from fogtrail.geo import Point
 from fogtrail.tables.source import TableOptions
 
+if TYPE_CHECKING:
+    from device_client.tracks.builder import TrackBuilder as TrackBuilder
+
 LIMIT_MIB = 64
 MOST_POINTS = 1_000_000
 DEEPEST_NESTING = 64
+# Times that imply more than the speed of sound are not the times of a journey.
+FASTEST_MPS = 340.0
+# Times that imply more than the speed of sound are not the times of a journey.
+FASTEST_MPS = 340.0
 
 
 class TrackPoint(NamedTuple):
@@ -52,8 +58,10 @@ class Track:
         return [point for segment in self.segments for point in segment]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "type[TrackBuilder]":
     """For the reader of node lists, which still imports the builder from here."""
     if name != "TrackBuilder":
         raise AttributeError(name)
-    return importlib.import_module("device_client.tracks.builder").TrackBuilder
+    from device_client.tracks.builder import TrackBuilder
+
+    return TrackBuilder

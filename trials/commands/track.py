@@ -15,8 +15,8 @@ from fogtrail.errors import InputError
 from fogtrail.geo import Point
 from fogtrail.site import Walker
 from fogtrail.tables.instants import iso_text
+from fogtrail.tables.writing import csv_text
 from fogtrail.tables.written_times import zone_of
-from trials.results.store.formats import csv_text
 
 _MOST_NOTES = 20
 

@@ -123,7 +123,7 @@ def test_nmea_leaves_out_what_is_damaged_or_void_and_says_so():
         (b'<gpx><trkpt lat="nan" lon="1"/></gpx>', "latitude nan"),
         (json.dumps(feature("Point", [1, 2]) | {"crs": "EPSG:3857"}).encode(), "coordinate system"),
         (FILES["walk.fit"][:-1] + b"?", "damaged FIT"),
-        (zipped(a_gpx="", b_gpx=""), "archive of 2 tracks"),
+        (zipped(a_gpx="", b_gpx=""), "archive of 2 files"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

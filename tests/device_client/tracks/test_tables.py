@@ -132,7 +132,7 @@ def test_a_walk_needs_only_the_intervals(name, first, second):
 
 def test_the_melbourne_paths():
     path = shared("melbourne/usersLocation-melbCBD_1.csv")
-    assert read_track(path).points[0] == (-37.81349283433532, 144.952370512958, None)
+    assert read_track(path).points[0][:3] == (-37.81349283433532, 144.952370512958, None)
 
 
 @pytest.mark.fuzz

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta
@@ -11,22 +10,12 @@ from xml.sax.saxutils import escape
 
 import msgspec
 
+from fogtrail.tables.writing import csv_text as csv_text
 from trials.results.store.schema import Facts
 from trials.results.store.tables import Row, Schema
 
 # A walk is cut where its fixes are further apart than this, so that no line is drawn where nobody went.
 GAP_S = 10.0
-_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
-_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?([eE][-+]?\d+)?", re.ASCII)
-_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
-
-
-def csv_text(text: str) -> str:
-    """One cell. An apostrophe stops a spreadsheet from running text that looks like a formula."""
-    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
-        text = f"'{text}"
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
-
 
 _CELLS: dict[type, Callable[[Any], str]] = {
     int: str,
