@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable
 from itertools import islice, pairwise
-from typing import NoReturn
 
 from device_client.tracks import track as limits
 from device_client.tracks.ordering import in_time_order, time_span_s
@@ -12,6 +11,7 @@ from device_client.tracks.strays import without_jumps, without_vague_fixes
 from device_client.tracks.track import Segment, Track, TrackOptions, TrackPoint
 from fogtrail.errors import InputError
 from fogtrail.geo import moved
+from fogtrail.tables.angles import check_position
 from fogtrail.tables.source import SourceFile
 
 _MOST_LISTED = 8
@@ -42,7 +42,7 @@ class TrackBuilder(SourceFile):
         user: str | None = None,
     ) -> None:
         if not (-90 <= lat <= 90 and -180 <= lon <= 180):
-            self._refuse(lat, lon)
+            check_position(lat, lon, self)
         if lat == lon == 0 and not self._is_in_metres:
             self.skip("at (0, 0), which loggers write when they have no fix")
             return
@@ -104,10 +104,6 @@ class TrackBuilder(SourceFile):
             self.fail(cause, f"Export it again, or {keep}.")
         self.note(f"stopped at {self.unit} {self.at}, where it {cause}")
 
-    def finish(self) -> Track:
-        """For the reader of node lists, which wants only the notes."""
-        return Track([], notes=self.notes())
-
     def tracks(self) -> list[Track]:
         """A track for each user, in the order of their first points; or only that of `options.user`."""
         if not self.count:
@@ -148,13 +144,6 @@ class TrackBuilder(SourceFile):
             track.segments, found = step(track.segments)
             track.notes += found
         return track
-
-    def _refuse(self, lat: float, lon: float) -> NoReturn:
-        if -90 <= lat <= 90:
-            self.fail(f"the longitude {lon} is not between -180 and 180", "Use WGS 84 degrees.")
-        swapped = abs(lon) <= 90 and abs(lat) <= 180
-        fix = "Latitude and longitude look swapped: exchange them." if swapped else "Use WGS 84 degrees."
-        self.fail(f"the latitude {lat} is not between -90 and 90", fix)
 
 
 def listed_users(users: Iterable[str | None]) -> str:

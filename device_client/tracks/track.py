@@ -1,13 +1,10 @@
 """One user's track, and the options that settle how a file is read."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from fogtrail.geo import Point
 from fogtrail.tables.source import TableOptions
-
-if TYPE_CHECKING:
-    from device_client.tracks.builder import TrackBuilder as TrackBuilder
 
 LIMIT_MIB = 64
 MOST_POINTS = 1_000_000
@@ -56,12 +53,3 @@ class Track:
     @property
     def points(self) -> list[TrackPoint]:
         return [point for segment in self.segments for point in segment]
-
-
-def __getattr__(name: str) -> "type[TrackBuilder]":
-    """For the reader of node lists, which still imports the builder from here."""
-    if name != "TrackBuilder":
-        raise AttributeError(name)
-    from device_client.tracks.builder import TrackBuilder
-
-    return TrackBuilder

@@ -17,8 +17,13 @@ _UNITS = {"ecg": ("mV", 1e-3), "eeg": ("uV", 1e-6)}
 _LONGEST_INTERVAL_MS = 60_000
 
 
-def open_sensor(app: Application, seed: int = 0, input_path: Path | str | None = None) -> Iterator[object]:
-    """Without `input_path` a built-in source never ends. What is wrong with either is raised at once."""
+def open_sensor(
+    app: Application, seed: int = 0, input_path: Path | str | None = None, notes: list[str] | None = None
+) -> Iterator[object]:
+    """Without `input_path` a built-in source never ends. What is wrong with either is raised at once.
+
+    What was assumed about a recording, or left out of it, is added to `notes`.
+    """
     source, interval_s = app.sensor.source, app.sensor.interval_ms / 1000
     if source not in SOURCES and not all(source.rpartition(":")):
         fix = f'{suggestion(source, list(SOURCES))} A generator of your own is named as "file.py:function".'
@@ -31,7 +36,7 @@ def open_sensor(app: Application, seed: int = 0, input_path: Path | str | None =
     if app.sensor.interval_ms > _LONGEST_INTERVAL_MS:
         cause = f"the source `{source}` cannot put so much signal in one task"
         raise InputError(app.path, cause, f"Set `interval_ms` to {_LONGEST_INTERVAL_MS} or less.")
-    wanted = _wanted(app)
+    wanted = _wanted(app) if notes is None else _wanted(app)._replace(note=notes.append)
     if source == "steps":
         return _motion_readings(_motion(wanted, seed, input_path), interval_s)
     return _signal_readings(_signal(wanted, seed, input_path), interval_s, *_UNITS[source])
@@ -68,9 +73,9 @@ def _in_bursts(samples: Iterator[float]) -> Iterator[float]:
 def _motion(wanted: Wanted, seed: int, input_path: Path | str | None) -> Iterator[list[float]]:
     if input_path is None:
         return synthetic.motion(seed)
-    from fogtrail.apps.recordings.table_signals import read_table_motion
+    from fogtrail.apps.recordings.table_motion import read_table_motion
 
-    return read_table_motion(Path(input_path), wanted.hz)
+    return read_table_motion(Path(input_path), wanted)
 
 
 def _signal_readings(signal: Signal, interval_s: float, unit: str, unit_volts: float) -> Iterator[object]:

@@ -55,6 +55,15 @@ def angle(text: str, letters: str, hemisphere: str = "") -> float:
     return -size if sign == "-" or letter == letters[1] else size
 
 
+def check_position(lat: float, lon: float, source: SourceFile) -> None:
+    if not -90 <= lat <= 90:
+        swapped = abs(lon) <= 90 and abs(lat) <= 180
+        fix = "Latitude and longitude look swapped: exchange them." if swapped else "Use WGS 84 degrees."
+        source.fail(f"the latitude {lat} is not between -90 and 90", fix)
+    if not -180 <= lon <= 180:
+        source.fail(f"the longitude {lon} is not between -180 and 180", "Use WGS 84 degrees.")
+
+
 def from_degrees_and_minutes(packed: float) -> float:
     """NMEA's way, in which 3730.0 is 37.5 degrees."""
     degrees, minutes = divmod(abs(packed), 100)

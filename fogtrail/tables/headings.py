@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 # The size of a written unit in the standard one, or None if it is no unit of that quantity.
@@ -51,6 +51,27 @@ def named_column(header: Sequence[str], wanted: str) -> int | None:
     if wanted.strip().casefold() in names:
         return names.index(wanted.strip().casefold())
     return int(wanted) - 1 if wanted.isdecimal() and 1 <= int(wanted) <= len(header) else None
+
+
+def column_name(header: Sequence[str], index: int) -> str:
+    return f"`{header[index]:.60}`" if header[index] else f"column {index + 1}"
+
+
+def columns_note(
+    header: Sequence[str], used: Mapping[str, Iterable[int | None]], filled: Collection[int] = ()
+) -> str:
+    """Which columns served for what, and which were ignored. One with no name counts only if it is `filled`."""
+
+    def listed(indexes: list[int]) -> str:
+        names = [column_name(header, index) for index in indexes[:12]]
+        names += [f"{len(indexes) - 12} more"] if len(indexes) > 12 else []
+        return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+    roles = {role: [index for index in indexes if index is not None] for role, indexes in used.items()}
+    taken = {index for indexes in roles.values() for index in indexes}
+    ignored = [index for index, name in enumerate(header) if index not in taken and (name or index in filled)]
+    parts = [f"{role} from {listed(indexes)}" for role, indexes in roles.items() if indexes]
+    return "; ".join(parts + ([f"ignored {listed(ignored)}"] if ignored else []))
 
 
 def heading(name: str, units: Units) -> Heading:

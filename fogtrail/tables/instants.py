@@ -1,8 +1,10 @@
 """Times in the formats that prescribe ISO 8601. `time_columns` reads those that people choose."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
+from fogtrail.tables.numbers import number_in
 from fogtrail.tables.source import SourceFile
+from fogtrail.tables.written_times import take_apart
 
 DAY_S = 86_400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -17,10 +19,37 @@ def stamp_s(text: str, source: SourceFile) -> float | None:
     try:
         moment = datetime.fromisoformat((f"{text[:17]}59{text[19:]}" if leap else text).upper())
     except ValueError:
-        from fogtrail.tables.time_columns import lone_stamp_s
-
-        return lone_stamp_s(text, source)
+        return _lone_stamp_s(text, source)
     return printable_s(moment_s(moment, source) + leap)
+
+
+def _lone_stamp_s(text: str, source: SourceFile) -> float | None:
+    """A time that should have been ISO 8601. One that is unclear is dropped, with a note."""
+    try:
+        if time_s := epoch_s(number_in(text) or 0):
+            return time_s
+        written = take_apart(text)
+        [day] = set((written.days or {}).values())
+        if written.clock_s is not None and not written.zone_name:
+            return instant_s(day, written.clock_s, written.zone, None, source)
+    except ValueError:
+        pass
+    source.note("some times cannot be read, and are left empty")
+    return None
+
+
+def instant_s(
+    day: date, clock_s: float, zone: tzinfo | None, last_s: float | None, source: SourceFile
+) -> float | None:
+    try:
+        moment = datetime.combine(day, time(), zone) + timedelta(seconds=clock_s)
+        time_s = moment_s(moment, source)
+        # When clocks go back, an hour comes twice.
+        if last_s is not None and time_s < last_s:
+            time_s = moment_s(moment.replace(fold=1), source)
+    except OverflowError:
+        return None
+    return printable_s(time_s)
 
 
 def moment_s(moment: datetime, source: SourceFile) -> float:

@@ -83,6 +83,7 @@ def layout_by_header(head: Sequence[str], test: HeaderTest) -> Layout | None:
         tried = set()
         for index in range(min(len(head), MOST_LINES_ABOVE_HEADER)):
             cells, above = _heading_cells(head, index, separator) or (lines[index], index + 1)
+            cells = cells[1:] if separator == " " and cells[:1] in (["#"], ["%"]) else cells
             if tuple(cells) in tried or (is_row := test(cells)) is None:
                 continue
             tried.add(tuple(cells))
@@ -90,7 +91,8 @@ def layout_by_header(head: Sequence[str], test: HeaderTest) -> Layout | None:
                 # Columns given by number, in a file with no header.
                 cells, above = [""] * len(cells), index
             count = sum(1 + (len(row) == len(cells)) for row in lines[above:] if is_row(row))
-            if count > best_count:
+            # Of two lines above the same rows, the earlier is a title.
+            if count > best_count or (best and count == best_count > 0 and best.separator == separator):
                 if any(cells) and above < len(lines) and _is_units(lines[above], len(cells)):
                     cells, above = _with_units(cells, lines[above]), above + 1
                 best, best_count = Layout(separator, cells, above, is_row), count

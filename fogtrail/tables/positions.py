@@ -71,7 +71,8 @@ class PositionTable:
                 names = " and ".join(map(table.name, columns[:2]))
                 fix = f"Remove one, or choose with {option}."
                 source.fail_at(table.header_line, f"{names} could both be the position", fix)
-        if words(table.header[layout.lats[0]]) == ["y"] and not planar:
+        self.has_bare_axes = words(table.header[layout.lats[0]]) == ["y"]
+        if self.has_bare_axes and not planar:
             source.note("`x` is taken as the longitude and `y` as the latitude")
         self.used = list(
             dict.fromkeys(
@@ -148,7 +149,8 @@ class PositionTable:
 def has_positions(head: str) -> bool:
     """Whether a text starts as a table of positions does."""
     table = open_table(head, SourceFile(""), lambda cells: _row_test(cells, TableOptions(), False))
-    return table is not None and not any(words(name) == ["y"] for name in table.header)
+    layout = _columns(table.header, TableOptions(), False) if table and table.top_rows else None
+    return layout is not None and "y" not in words(layout.header[layout.lats[0]])
 
 
 def _row_test(header: list[str], options: TableOptions, planar: bool) -> RowTest | None:

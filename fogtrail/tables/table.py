@@ -3,11 +3,11 @@
 import re
 from array import array
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 
-from fogtrail.tables.headings import Units, column_called, heading, named_column
+from fogtrail.tables.headings import Units, column_called, column_name, columns_note, heading, named_column
 from fogtrail.tables.layout import (
     COMMENT,
     MOST_LINES_ABOVE_HEADER,
@@ -94,7 +94,7 @@ class Table:
         return index
 
     def name(self, index: int) -> str:
-        return f"`{self.header[index]}`" if self.header[index] else f"column {index + 1}"
+        return column_name(self.header, index)
 
     def sample(self, index: int) -> list[str]:
         return [row[index] for row in self.top_rows]
@@ -116,11 +116,8 @@ class Table:
 
     def note_columns(self, used: dict[str, Iterable[int | None]]) -> None:
         """Says which columns served for what, and which were ignored."""
-        roles = {role: [index for index in indexes if index is not None] for role, indexes in used.items()}
-        taken = {index for indexes in roles.values() for index in indexes}
-        ignored = [i for i in range(self.width) if i not in taken and (self.header[i] or any(self.sample(i)))]
-        parts = [f"{role} from {self._listed(indexes)}" for role, indexes in roles.items() if indexes]
-        self.source.note(", ".join(parts) + (f"; ignored {self._listed(ignored)}" if ignored else ""))
+        filled = {index for index in range(self.width) if any(self.sample(index))}
+        self.source.note(columns_note(self.header, used, filled))
 
     def columns(self, indexes: Collection[int], needed: Collection[int] = ()) -> Columns:
         columns = Columns(self.header, {index: [] for index in indexes})
@@ -205,11 +202,6 @@ class Table:
 
     def _padded(self, cells: list[str]) -> list[str]:
         return cells + [""] * (self.width - len(cells))
-
-    def _listed(self, indexes: Sequence[int]) -> str:
-        names = [self.name(index) for index in indexes[:12]]
-        names += [f"{len(indexes) - 12} more"] if len(indexes) > 12 else []
-        return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 
 def _is_cut(cell: str, above: list[str]) -> bool:

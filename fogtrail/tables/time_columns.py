@@ -1,13 +1,13 @@
 """Finds a table's times, and reads them a column at a time, since one value is often ambiguous alone."""
 
 import re
-from datetime import date, datetime, time, timedelta, tzinfo
+from datetime import date, tzinfo
 from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
 from fogtrail.tables.headings import column_called, heading, seconds, words
-from fogtrail.tables.instants import DAY_S, epoch_s, moment_s, printable_s, serial_day_s, stamp_s
+from fogtrail.tables.instants import DAY_S, epoch_s, instant_s, printable_s, serial_day_s, stamp_s
 from fogtrail.tables.numbers import NumberColumn, is_missing, number_in
 from fogtrail.tables.source import SourceFile
 from fogtrail.tables.table import Columns, Table
@@ -18,7 +18,23 @@ _TIME_WORDS = re.compile(
     r"t|ts|tst|utc|gmt|epoch|unix|when|at|elapsed|seconds?|secs?|millis|время|дата|时间|時間|時刻|日時|日期"
 )
 _NOT_TIME_WORDS = frozenset(
-    ("zone", "offset", "accuracy", "error", "delta", "diff", "lap", "update", "per", "trip")
+    (
+        "zone",
+        "offset",
+        "accuracy",
+        "error",
+        "delta",
+        "diff",
+        "lap",
+        "update",
+        "per",
+        "trip",
+        "response",
+        "rtt",
+        "latency",
+        "delay",
+        "ping",
+    )
 )
 _CALENDAR = (("year",), ("month",), ("day",), ("hour",), ("minute", "min"), ("second", "sec"))
 _NUMBER = re.compile(r"[+-]?\d{1,20}([.,]\d*)?([eE][+-]?\d{1,3})?")
@@ -35,21 +51,6 @@ class TableTimes(NamedTuple):
     times_s: Times
     dated: bool
     columns: list[int]
-
-
-def lone_stamp_s(text: str, source: SourceFile) -> float | None:
-    """A time that should have been ISO 8601. One that is unclear is dropped, with a note."""
-    try:
-        if _NUMBER.fullmatch(text) and (time_s := epoch_s(_number(text))):
-            return time_s
-        written = take_apart(text)
-        [day] = set((written.days or {}).values())
-        if written.clock_s is not None and not written.zone_name:
-            return _instant_s(day, written.clock_s, written.zone, None, source)
-    except ValueError:
-        pass
-    source.note("some times cannot be read, and are left empty")
-    return None
 
 
 def time_columns(table: Table) -> list[int]:
@@ -105,7 +106,7 @@ def _candidates(table: Table) -> list[int]:
         return [] if wanted == "none" else [table.chosen_column(name) for name in wanted.split("+")]
     names = [set(words(name)) for name in table.header]
     found = [i for i, own in enumerate(names) if any(map(_TIME_WORDS.fullmatch, own))]
-    found = [i for i in found if not names[i] & _NOT_TIME_WORDS]
+    found = [i for i in found if not names[i] & _NOT_TIME_WORDS and "/s" not in table.header[i]]
     found.sort(key=lambda i: (not names[i] & {"utc", "gmt"}, "local" in names[i]))
     # Whatever it is called, a column of times is one.
     top = table.top_rows[0][: table.width] if table.top_rows else []
@@ -182,7 +183,7 @@ def _numbers_s(values: list[str], shape: str, rows: Columns, name: str, table: T
         return [time and epoch_s(time) for time in times], True
     if shape == "serial" and unit_s is None:
         days = (time and serial_day_s(time) for time in times)
-        return [s and _instant_s(date(1970, 1, 1), s, _zone_in(name), None, source) for s in days], True
+        return [s and instant_s(date(1970, 1, 1), s, _zone_in(name), None, source) for s in days], True
     if unit_s is None:
         source.note(
             f"`{name or 'time'}` has no date or unit, and is read as a stopwatch that counts in seconds"
@@ -230,7 +231,7 @@ def _written_s(texts: list[str], rows: Columns, name: str, source: SourceFile) -
         if day is None or (one.days is None and one.clock_s is None):
             times.append(None)
         else:
-            last_s = _instant_s(day, clock_s, one.zone or named_zone, last_s, source)
+            last_s = instant_s(day, clock_s, one.zone or named_zone, last_s, source)
             times.append(last_s)
     return times, True
 
@@ -268,17 +269,3 @@ def _date_order(written: list[Written], texts: list[str], rows: Columns, source:
             cause = f"the date of {texts[index]!r:.50} is ambiguous: it could be {' or '.join(readings)}"
             source.fail(cause, f"Say which with --date-order {' or '.join(orders)}.")
     return orders[0]
-
-
-def _instant_s(
-    day: date, clock_s: float, zone: tzinfo | None, last_s: float | None, source: SourceFile
-) -> float | None:
-    try:
-        moment = datetime.combine(day, time(), zone) + timedelta(seconds=clock_s)
-        time_s = moment_s(moment, source)
-        # When clocks go back, an hour comes twice.
-        if last_s is not None and time_s < last_s:
-            time_s = moment_s(moment.replace(fold=1), source)
-    except OverflowError:
-        return None
-    return printable_s(time_s)

@@ -49,7 +49,11 @@ def add_sensor_arguments(parser: argparse.ArgumentParser, default_tasks: str) ->
 
 def open_readings(app: Application, args: argparse.Namespace) -> Iterator[object]:
     sensor = msgspec.structs.replace(app.sensor, params=app.sensor.params | dict(args.sensor))
-    return open_sensor(msgspec.structs.replace(app, sensor=sensor), args.seed, args.input)
+    notes: list[str] = []
+    readings = open_sensor(msgspec.structs.replace(app, sensor=sensor), args.seed, args.input, notes)
+    for note in notes:
+        print(f"note: {args.input}: {note}", file=sys.stderr)
+    return readings
 
 
 def run(args: argparse.Namespace) -> int:

@@ -25,10 +25,12 @@ def check_site(site: Site) -> list[str]:
     for app in site.catalogue.values():
         check_importable(app)
     recordings = {(reference, None) for reference in site.apps} | {(w.app, w.input) for w in site.walkers}
-    for reference, recording in sorted(recordings, key=str):
-        open_sensor(site.applications[reference], 0, site.resolve(recording) if recording else None)
-    _check_area(site)
     notes = []
+    for reference, recording in sorted(recordings, key=str):
+        found: list[str] = []
+        open_sensor(site.applications[reference], 0, site.resolve(recording) if recording else None, found)
+        notes += [f"{recording}: {note}" for note in found]
+    _check_area(site)
     # A crowd often shares one track.
     for walker in {(w.track, w.pace_mps, w.gpsd, w.owntracks): w for w in reversed(site.walkers)}.values():
         if is_live(walker):

@@ -6,7 +6,6 @@ from fogtrail.apps.recordings.edf import is_edf, read_edf
 from fogtrail.apps.recordings.signal import Signal, Wanted, opened
 from fogtrail.apps.recordings.table_signals import read_table_signal
 from fogtrail.apps.recordings.wfdb import read_wfdb
-from fogtrail.errors import InputError
 
 
 def read_signal(path: Path, wanted: Wanted) -> Signal:
@@ -20,6 +19,4 @@ def read_signal(path: Path, wanted: Wanted) -> Signal:
         start = file.read(256)
     if suffix in (".edf", ".bdf") or is_edf(start):
         return read_edf(path, wanted)
-    if start.startswith((b"PK\3\4", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
-        raise InputError(path, "is an archive or a workbook", "Unpack it, or save the sheet as CSV.")
     return read_table_signal(path, wanted)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -12,7 +12,7 @@ LEAST_HZ, MOST_HZ = 20, 20_000
 LONGEST_GAP_S = 3600
 MOST_VALUE = 1e15
 _VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "µv": 1e-6, "μv": 1e-6, "nv": 1e-9}
-_USUAL_NAMES = {
+USUAL_NAMES = {
     "ecg": re.compile(r"ecg|ekg", re.IGNORECASE),
     "eeg": re.compile(r"(?<![a-z])o[12z](?![a-z0-9])", re.IGNORECASE),
 }
@@ -32,17 +32,24 @@ class Wanted(NamedTuple):
     kind: str
     channel: str | int | None = None
     hz: float | None = None
+    # Is told what a reader assumed or left out.
+    note: Callable[[str], None] = lambda _: None
 
     def among(self, names: Sequence[str], place: object, first_for_ecg: bool = False) -> list[int]:
         """The channels to average: the one asked for, else those usual for the kind, else the first."""
-        if self.channel is None:
-            usual = [index for index, name in enumerate(names) if _USUAL_NAMES[self.kind].search(name)]
-            if self.kind == "ecg":
-                return [0] if first_for_ecg else usual[:1] or [0]
-            return usual or [0]
+        if self.channel is not None:
+            return [self.asked_for(names, place)]
+        usual = [index for index, name in enumerate(names) if USUAL_NAMES[self.kind].search(name)]
+        chosen = ([] if first_for_ecg else usual[:1]) if self.kind == "ecg" else usual
+        if len(names) > len(chosen := chosen or [0]):
+            listed = ", ".join(f"`{names[index].strip(' .') or index + 1}`" for index in chosen)
+            self.note(f"{self.kind.upper()} from {listed}, of {len(names)} channels")
+        return chosen
+
+    def asked_for(self, names: Sequence[str], place: object) -> int:
         for index, name in enumerate(names):
             if self.channel == index + 1 or _plain(str(self.channel)) == _plain(name):
-                return [index]
+                return index
         listed = ", ".join(name or "unnamed" for name in names[:80])
         fix = f"Set the sensor's param `channel` to a number from 1 to {len(names)}, or one of: {listed}."
         raise InputError(place, f"has no channel {self.channel!r}", fix)

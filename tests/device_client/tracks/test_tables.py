@@ -3,10 +3,10 @@ from zoneinfo import ZoneInfo
 import pytest
 from hypothesis import given
 
-from device_client.tracks.angles import angle
 from device_client.tracks.reading import parse_track, read_track
 from device_client.tracks.track import TrackOptions
 from fogtrail.errors import InputError
+from fogtrail.tables.angles import angle
 from tests.device_client.tracks.samples import MOMENTS, WALK, each, packed
 from tests.device_client.tracks.test_formats import check_result_or_clean_error, mutated, rows
 from tests.needs import shared

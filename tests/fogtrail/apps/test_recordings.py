@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from fogtrail.apps.recordings.reading import read_signal
 from fogtrail.apps.recordings.signal import Wanted
-from fogtrail.apps.recordings.table_signals import read_table_motion
+from fogtrail.apps.recordings.table_motion import read_table_motion
 from fogtrail.errors import InputError
 from tests.needs import shared
 
-ECG, EEG = Wanted("ecg"), Wanted("eeg")
+ECG, EEG, STEPS = Wanted("ecg"), Wanted("eeg"), Wanted("steps")
 
 
 def read(folder, files, wanted=ECG):
@@ -169,7 +169,7 @@ def test_samples_after_a_gap_keep_their_time(tmp_path):
 )
 def test_motion_as_logger_apps_save_it(tmp_path, text):
     (tmp_path / "r.csv").write_text(text)
-    assert list(read_table_motion(tmp_path / "r.csv", None))[1] == pytest.approx(
+    assert list(read_table_motion(tmp_path / "r.csv", STEPS))[1] == pytest.approx(
         [0.02, 0, 5.884, 7.845], abs=1e-3
     )
 
@@ -177,7 +177,7 @@ def test_motion_as_logger_apps_save_it(tmp_path, text):
 def test_motion_without_gravity_is_refused(tmp_path):
     (tmp_path / "r.csv").write_text("time,x,y,z\n0,0.1,0,0\n0.02,0,0.2,0\n")
     with pytest.raises(InputError, match="gravity included"):
-        read_table_motion(tmp_path / "r.csv", None)
+        read_table_motion(tmp_path / "r.csv", STEPS)
 
 
 @pytest.mark.parametrize(
@@ -243,4 +243,4 @@ def test_a_damaged_file_gives_a_signal_or_a_clean_error(tmp_path_factory, sample
         assert 20 <= signal.hz <= 20_000
         assert not any(map(math.isinf, signal.samples))
     with contextlib.suppress(InputError):
-        assert all(math.isfinite(sum(row)) for row in read_table_motion(folder / name, None))
+        assert all(math.isfinite(sum(row)) for row in read_table_motion(folder / name, STEPS))
