@@ -7,6 +7,7 @@ import select
 import selectors
 import signal
 import sys
+import time
 from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any, TypeVar
@@ -27,14 +28,37 @@ else:
     _Selector = selectors.DefaultSelector
 
 
+def now() -> float:
+    """The clock of every latency and record. On Linux and macOS it is the one behind `time.monotonic()`.
+
+    On Windows before Python 3.13, that one ticks only every 15.6 ms.
+    """
+    return time.perf_counter()
+
+
+class _Loop(asyncio.SelectorEventLoop):
+    """A selector loop on Windows too, whose default loop cannot watch paho's sockets."""
+
+    time = staticmethod(now)
+
+    def __init__(self) -> None:
+        super().__init__(_Selector())
+        # asyncio rings a timer early by this much.
+        self._clock_resolution = time.get_clock_info("perf_counter").resolution
+
+
 def run(main: Coroutine[Any, Any, T]) -> T:
     # What is loaded by now lives for ever, and the collector would hold up tasks to look through it.
     gc.freeze()
     # By default Linux lets a timer run 50 µs late.
     with contextlib.suppress(OSError):
         Path("/proc/self/timerslack_ns").write_text("1000")
-    # A selector loop on Windows too, whose default loop cannot watch paho's sockets.
-    with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(_Selector())) as runner:
+    if sys.platform == "win32":
+        import ctypes
+
+        # Otherwise every wait is rounded up to 15.6 ms. The setting ends with the process.
+        ctypes.WinDLL("winmm").timeBeginPeriod(1)
+    with asyncio.Runner(loop_factory=_Loop) as runner:
         return runner.run(main)
 
 

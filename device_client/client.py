@@ -17,13 +17,14 @@ from broker.telemetry.uplink import Uplink
 from device_client.conditions import Conditions
 from device_client.coverage import Coverage
 from device_client.positions.fix import Fix
-from device_client.sampling import Sampler
+from device_client.sampling import Sampler, SensorSchedule
 from device_client.session.attachment import DeviceIdentity
 from device_client.session.engine import Session
 from device_client.session.events import Leave, SessionEvent
+from device_client.threaded_sampling import ThreadedSampler
 from device_client.walking import Walking
 from fogtrail.application import Application
-from fogtrail.apps.sensors import open_sensor
+from fogtrail.apps.sensors import SOURCES, open_sensor
 from fogtrail.errors import InputError, RunError
 from fogtrail.meters import battery_percent, open_energy_meter
 from fogtrail.modules.loading import load_function
@@ -78,7 +79,8 @@ class Client:
         self.session = Session(identity, site, workers, emulate_coverage=options.emulate)
         self.link = Link(site, directory, me, self._handle, self._uplink.receive, emulate=options.emulate)
         self._waker = Waker(lambda: self._handle([None]))
-        self._energy = open_energy_meter()
+        # In a local run the sensor would see every node and walker on the machine.
+        self._energy = None if options.emulate else open_energy_meter()
         self._began_at: float | None = None
         self._stops = 0
         self._conditions = Conditions(walker.id)
@@ -135,15 +137,16 @@ class Client:
             return f"the broker at {url} cannot be reached ({problem}). Check that the node is on, and the network."
         return "no node answers. Check that `fogtrail node` runs there, for a site of the same name."
 
-    def _open_sampling(self, app: Application, walker: Walker) -> Sampler:
+    def _open_sampling(self, app: Application, walker: Walker) -> Sampler | ThreadedSampler:
         readings = open_sensor(
             app, walker.sensor_seed, self._site.resolve(walker.input) if walker.input else None
         )
         seconds, interval_s = self._options.seconds, app.sensor.interval_ms / 1000
         count = None if seconds is None else math.ceil(round(seconds / interval_s, 6))
-        return Sampler(
-            readings, interval_s, self._site.links.sensor_ms / 1000, count, self._handle, self._slept
-        )
+        schedule = SensorSchedule(interval_s, self._site.links.sensor_ms / 1000, count)
+        if app.sensor.source in SOURCES:
+            return Sampler(readings, schedule, self._handle, self._slept)
+        return ThreadedSampler(readings, schedule, self._handle, self._slept, self._slow_sensor)
 
     async def _begin(self) -> None:
         if self._options.waits_to_begin:
@@ -209,6 +212,14 @@ class Client:
 
     def _slept(self, seconds: float) -> None:
         self._note("gap", f"was asleep for {seconds:.0f} s, and took no readings", "warning", seconds=seconds)
+
+    def _slow_sensor(self, seconds: float) -> None:
+        interval_ms = self._site.catalogue[self.session.identity.app].sensor.interval_ms
+        text = (
+            f"waited {seconds * 1000:,.0f} ms for a reading, but `interval_ms` is {interval_ms:g}. Tasks follow "
+            "the sensor's pace, and its wait is no part of their latency. Raise `interval_ms` to match."
+        )
+        self._note("slow-sensor", text, "warning", seconds=seconds)
 
     def _status(self, *, final: bool) -> DeviceStatus:
         identity, flow, attachment = self.session.identity, self.session.dataflow, self.session.attachment

@@ -12,7 +12,7 @@ class Console:
     def __init__(self, log: TextIO, *, prints_results: bool) -> None:
         # Says why no results are coming; set once there is a client to ask.
         self.obstacle: Callable[[], str | None] = lambda: None
-        self.failed = False
+        self.failed = self._is_inexact = False
         self._log, self._prints_results, self._is_terminal = log, prints_results, log.isatty()
         self._task: TaskDone | None = None
         self._position: Position | None = None
@@ -29,16 +29,17 @@ class Console:
         elif isinstance(record, Handover):
             self._say(f"{record.device}: {record.source} -> {record.destination} ({record.reason})")
         elif isinstance(record, Event):
+            self._is_inexact |= record.kind == "results-inexact"
             self._say(record.text)
         elif isinstance(record, DeviceStatus):
             self._show_status(record)
 
     def _show_status(self, status: DeviceStatus) -> None:
         if status.final:
-            self.failed = status.lost > 0
-            self._say(
-                f"{status.device}: {status.completed} of {status.sent} tasks completed, {status.lost} lost"
-            )
+            self.failed = status.lost > 0 or self._is_inexact
+            counts = f"{status.completed} of {status.sent} tasks completed, {status.lost} lost"
+            caution = "; state was lost, so the later results are not exact" * self._is_inexact
+            self._say(f"{status.device}: {counts}{caution}")
             return
         self._statuses += 1
         # The first status comes before any connection has had a chance.
@@ -61,6 +62,7 @@ class Console:
         parts.append(
             f"{status.completed} done, {status.sent - status.completed - status.lost} waiting, {status.lost} lost"
         )
+        parts += ["STATE LOST"] * self._is_inexact
         if position is None or status.t - position.t > 3:
             parts.append("no fix")
         else:

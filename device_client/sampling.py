@@ -1,7 +1,9 @@
 """Takes the sensor's readings at their due times."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 from device_client.session.events import Sampled
 from fogtrail.errors import RunError
@@ -9,27 +11,50 @@ from fogtrail.modules.values import encode
 from fogtrail.modules.worker import describe
 
 # Later than this, the machine was asleep rather than busy: the sensor skips that time instead of catching up.
-_ASLEEP_S = 10.0
-_MOST_AT_ONCE = 1024
+ASLEEP_S = 10.0
+MOST_AT_ONCE = 1024
 # A faster sensor's readings go in batches.
 _SHORTEST_WAIT_S = 0.001
 
 
+@dataclass(frozen=True)
+class SensorSchedule:
+    """When readings are due: `count` of them, or all that there are. Each arrives `delay_s` after that."""
+
+    interval_s: float
+    delay_s: float
+    count: int | None
+
+    def numbers(self) -> Iterable[int]:
+        return itertools.count() if self.count is None else range(self.count)
+
+
+def read_sensor(readings: Iterator[object], seq: int) -> bytes | None:
+    """The next reading, encoded. None at the end."""
+    try:
+        return encode(next(readings))
+    except StopIteration:
+        return None
+    except Exception as error:
+        raise RunError(
+            "the sensor", f"failed on reading {seq}:\n{describe(error)}\n", "Mend its source."
+        ) from None
+
+
 class Sampler:
-    """`count` readings, or all that there are. Each is handed over `delay_s` after it was due."""
+    """A timer that reads a built-in sensor on the event loop. Such a sensor never blocks."""
 
     def __init__(
         self,
         readings: Iterator[object],
-        interval_s: float,
-        delay_s: float,
-        count: int | None,
+        schedule: SensorSchedule,
         hand_over: Callable[[Sequence[Sampled]], None],
         on_sleep: Callable[[float], None],
     ) -> None:
         self.is_done = False
         self.error: RunError | None = None
-        self._readings, self._interval_s, self._delay_s, self._count = readings, interval_s, delay_s, count
+        self._readings = readings
+        self._interval_s, self._delay_s, self._count = schedule.interval_s, schedule.delay_s, schedule.count
         self._hand_over, self._on_sleep = hand_over, on_sleep
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -49,14 +74,18 @@ class Sampler:
     def _sample(self) -> None:
         now = self._loop.time() - self._delay_s
         late_s = now - self._due()
-        if late_s > _ASLEEP_S:
+        if late_s < 0 and self._next is not None:
+            # A timer may ring early, and a result must never come before its reading was due.
+            self._timer = self._loop.call_at(self._due() + self._delay_s, self._sample)
+            return
+        if late_s > ASLEEP_S:
             self._zero += late_s
             self._on_sleep(late_s)
         batch: list[tuple[bytes, float]] = []
         while self._next is not None:
             batch.append((self._next, self._due()))
             self._seq += 1
-            if self._due() > now or len(batch) >= _MOST_AT_ONCE:
+            if self._due() > now or len(batch) >= MOST_AT_ONCE:
                 break
             self._next = self._read()
         self._hand_over(
@@ -81,11 +110,7 @@ class Sampler:
         if self._count is not None and self._seq >= self._count:
             return None
         try:
-            return encode(next(self._readings))
-        except StopIteration:
-            return None
-        except Exception as error:
-            self.error = RunError(
-                "the sensor", f"failed on reading {self._seq}:\n{describe(error)}\n", "Mend its source."
-            )
+            return read_sensor(self._readings, self._seq)
+        except RunError as error:
+            self.error = error
             return None

@@ -1,8 +1,12 @@
 """A node's real resources, and its report on itself."""
 
+from pathlib import Path
+
 import psutil
 
 from edge_node.engines.node import NodeEngine
+from edge_node.process_usage import ProcessUsage
+from edge_node.runtimes.selection import containers_of
 from fogtrail.meters import HealthMeter, open_energy_meter
 from fogtrail.protocol.records import NodeStatus
 
@@ -15,8 +19,22 @@ def memory_for_modules_mb() -> float:
 
 
 class ResourceMonitor:
-    def __init__(self, engine: NodeEngine) -> None:
-        self._engine, self._health, self._energy = engine, HealthMeter(), open_energy_meter()
+    """A node's meters. With `shared_folder`, its state folder, it is one of several on this machine.
+
+    It then reports only its own processes, and leaves the machine's energy sensor alone.
+    """
+
+    def __init__(self, engine: NodeEngine, shared_folder: Path | None = None) -> None:
+        self._engine = engine
+        self._energy = None if shared_folder else open_energy_meter()
+        self._health: HealthMeter | ProcessUsage = (
+            ProcessUsage(
+                lambda: [container.pid for container in containers_of(shared_folder, None) if container.pid],
+                lambda: len(engine.hosting.containers.running),
+            )
+            if shared_folder
+            else HealthMeter()
+        )
         self._lag_s = 0.0
 
     def note_lag(self, lag_s: float) -> None:

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import Raw
 
+from broker.loop import now
 from broker.telemetry import batch_format
 from broker.telemetry.spool import SYNC_S, Spool
 from fogtrail.protocol import topics
@@ -58,7 +59,7 @@ class Uplink:
         self._sender = asyncio.create_task(self._keep_sending())
 
     def record(self, record: Record) -> None:
-        """The record is encoded later, so leave it unchanged. Its `t` is from `time.monotonic()`."""
+        """The record is encoded later, so leave it unchanged. Its `t` is from `broker.loop.now()`."""
         if len(self._waiting) < _MOST_WAITING:
             self._waiting.append(record)
             self._recorded.set()
@@ -70,7 +71,7 @@ class Uplink:
             receipt = batch_format.decode_receipt(payload)
         except batch_format.MALFORMED:
             return
-        self._stamp, self._stamped_s = receipt.stamp, time.monotonic()
+        self._stamp, self._stamped_s = receipt.stamp, now()
         if (receipt.stream, receipt.number) == self._awaited:
             self._received = True
         # A repeated receipt must not start a second delivery beside the first.
@@ -119,7 +120,7 @@ class Uplink:
                 self._warned.add("spool-full")
                 fix = "Start the recorder, free some space, or raise `limits.spool_mb`."
                 log.warning("%s is full, so telemetry is being dropped. %s", self._folder, fix)
-        if time.monotonic() - self._tallied_at >= _TALLY_S:
+        if now() - self._tallied_at >= _TALLY_S:
             await self._tally()
         if self._spool.problem:
             cause = f"{self._folder} cannot be written ({self._spool.problem})"
@@ -129,13 +130,13 @@ class Uplink:
         """Keeps the count of what was dropped, and the device's own totals, so that the gap shows."""
         status, self._dropped_status = self._dropped_status, None
         if status or self.dropped > self._tallied:
-            self._tallied_at = time.monotonic()
+            self._tallied_at = now()
             self.dropped -= bool(status)
             if not await self._append(_encode([status] if status else []), urgent=True):
                 self.dropped += bool(status)
 
     async def _append(self, records: bytes, urgent: bool = False) -> bool:
-        wall_s, dropped = time.time() - time.monotonic(), self.dropped
+        wall_s, dropped = time.time() - now(), self.dropped
         batch = batch_format.Batch(
             self._stream, self._number, batch_format.clock_id(), wall_s, dropped, Raw(records)
         )
@@ -182,7 +183,7 @@ class Uplink:
             log.warning("%s", text)
             name = topics.id_of(self._source)
             device, node = (name, None) if self._source == topics.device(name) else (None, name)
-            self.record(Event(time.monotonic(), kind, text, "warning", device, node))
+            self.record(Event(now(), kind, text, "warning", device, node))
 
     async def _keep_sending(self) -> None:
         while True:
@@ -216,7 +217,7 @@ class Uplink:
             delivery = batch_format.Delivery(
                 batch_format.VERSION,
                 batch_format.clock_id(),
-                time.monotonic(),
+                now(),
                 self._stamp,
                 self._stamped_s,
                 load,

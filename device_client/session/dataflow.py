@@ -26,6 +26,8 @@ _ERROR_EVERY_S = 10.0
 @dataclass(slots=True)
 class _Pending:
     due: float
+    # Spent waiting for this device, which was late or busy with other tasks.
+    queued_s: float
     # Spent in this device's own modules.
     computing_s: float = 0.0
 
@@ -44,6 +46,7 @@ class Dataflow:
         self.sent = self.completed = self.lost = 0
         self._agenda, self._identity, self._workers, self._send_away = agenda, identity, workers, send
         self._app, self._model = site.catalogue[identity.app], site.model
+        self._sensor_s = site.links.sensor_ms / 1000
         self._ack_step = max(1, site.limits.buffer_tasks // 4)
         self._radio_s = _radio_s(self._app, site, {SENSOR, ACTUATOR, *workers})
 
@@ -62,6 +65,8 @@ class Dataflow:
             worker.handle(Open(0, encode(self._app.modules[name].params)))
         for intake in self._intakes.values():
             intake.listen_from(0)
+        # The modules that have started again without their state.
+        self.state_lost: tuple[str, ...] = ()
         self._plan: Plan | None = None
         self._local: deque[Data | Ack] = deque()
         self._pending: OrderedDict[int, _Pending] = OrderedDict()
@@ -75,6 +80,11 @@ class Dataflow:
 
     def rewire(self, plan: Plan) -> None:
         self._plan = plan
+        if fresh := [name for name in plan.state_lost if name not in self.state_lost]:
+            self.state_lost += tuple(fresh)
+            device, names = self._identity.device, ", ".join(f"`{name}`" for name in fresh)
+            text = f"{device}'s results are no longer exact: {names} lost all state. Start again for exact results."
+            self._agenda.emit(Event(self._agenda.now, "results-inexact", text, "error", device))
         if plan.deployed and not plan.closed and not self._is_over:
             for intake in self._intakes.values():
                 intake.rewire(plan)
@@ -88,7 +98,7 @@ class Dataflow:
         self.sent += 1
         if outlet.room and len(value) <= MOST_OUTPUT_BYTES:
             self._end_dropping(seq)
-            self._pending[seq] = _Pending(due)
+            self._pending[seq] = _Pending(due, max(0.0, self._agenda.now - due - self._sensor_s))
             outlet.log.append(seq, (value, 0, 0, False))
         else:
             if self._dropping_from is None:
@@ -137,29 +147,35 @@ class Dataflow:
 
     def _compute(self, name: str) -> None:
         intake, outlet = self._intakes[name], self._outlets[name]
+        # Nothing leaves the device until all that is ready has been run.
+        done: list[tuple[_Pending, float]] = []
+        began_at = self._agenda.now
         while not intake.is_empty:
             tasks, after = intake.peek(min(BATCH_ITEMS, outlet.room))
             if tasks:
-                after = self._run(name, tasks)
+                after = self._run(name, tasks, done)
             elif after == intake.position:
-                return
+                break
             outlet.log.skip_to(after)
             outlet.flush()
             intake.consume(after)
             # If the device dies its session ends, so what it has computed needs no checkpoint.
             intake.make_durable(after, self._ack_step)
+        for pending, own_s in done:
+            pending.computing_s += own_s
+            pending.queued_s += max(0.0, self._agenda.now - began_at - own_s)
 
-    def _run(self, name: str, tasks: list[Joined]) -> int:
+    def _run(self, name: str, tasks: list[Joined], done: list[tuple[_Pending, float]]) -> int:
+        """The module runs within this call, so the session's time moves on by what the worker measured."""
         ran = self._workers[name].handle(Run(0, [(task.seq, task.inputs) for task in tasks]))
         assert isinstance(ran, Ran)
         for task, outcome in zip(tasks, ran.outcomes, strict=False):
-            seq, last = task.seq, task.last
+            seq, own_s = task.seq, outcome.micros / 1e6
+            self._agenda.now += own_s
             if seq in self._pending:
-                self._pending[seq].computing_s += outcome.micros / 1e6
+                done.append((self._pending[seq], own_s))
             if outcome.error is None:
-                self._outlets[name].log.append(
-                    seq, (outcome.value, last[1] + outcome.micros, last[2], last[3])
-                )
+                self._outlets[name].log.append(seq, (outcome.value, *task.last[1:]))
             else:
                 self._complain("module-error", f"module `{name}` failed on task {seq}:\n{outcome.error}")
         return tasks[len(ran.outcomes) - 1].seq + 1
@@ -180,6 +196,9 @@ class Dataflow:
         model, plan, identity = self._model, self._plan, self._identity
         assert plan is not None
         latency_s = self._agenda.now - pending.due
+        # The device's own times may overlap a branch on a node, and the parts must not exceed the whole.
+        module_s = min(latency_s, task.last[1] / 1e6 + pending.computing_s)
+        queue_s = min(latency_s - module_s, task.last[2] / 1e6 + pending.queued_s)
         idle_s = max(0.0, latency_s - pending.computing_s - self._radio_s)
         return TaskDone(
             t=pending.due,
@@ -192,8 +211,8 @@ class Dataflow:
             + idle_s * model.idle_w,
             controller=plan.controller,
             interrupted=task.last[3],
-            module_ms=task.last[1] / 1000,
-            queue_ms=task.last[2] / 1000,
+            module_ms=module_s * 1000,
+            queue_ms=queue_s * 1000,
             value=encode_result(task.inputs),
             predicted_ms=plan.predicted_ms,
         )

@@ -64,6 +64,8 @@ class Plan(msgspec.Struct, frozen=True, omit_defaults=True):
     deployed: bool = False
     closed: bool = False
     predicted_ms: float | None = None
+    # The modules that have started again without their state, so that the device can tell its user.
+    state_lost: tuple[str, ...] = ()
 
     @property
     def version(self) -> tuple[int, int]:

@@ -22,13 +22,14 @@ export function viewOf(page) {
   const view = { texts, usesMotion: sensor.source === "steps", advice: page.isUntrusted ? [["untrusted"]] : [] };
   if (!walk) return { ...view, state: "consent" };
   if (page.isAskingToWithdraw) return { ...view, state: "withdraw", advice: [] };
-  const { completed, lost, underWay, isOver } = walk.session.dataflow;
+  const { completed, lost, underWay, isOver, stateLost } = walk.session.dataflow;
+  const lasting = [...storageAdvice(activeTab), ...(stateLost.length ? [["state-lost"]] : [])];
   texts.tally = `${count(completed)} results · ${count(underWay)} waiting · ${count(lost)} lost`;
   if (!walk.sensing) {
     const state = walk.isFinished ? "stopped" : isOver ? "sending" : "stopping";
-    return { ...view, state, advice: storageAdvice(activeTab) };
+    return { ...view, state, advice: lasting };
   }
-  const advice = [...storageAdvice(activeTab), ...walkingAdvice(page, walk)];
+  const advice = [...lasting, ...walkingAdvice(page, walk)];
   const figures = figuresOf(walk, FRESH_S + sensor.interval_ms / 1000);
   const isLive = figures.status === "Recording" && !advice.length;
   return { ...view, state: "walking", advice, isLive, texts: { ...texts, ...figures } };

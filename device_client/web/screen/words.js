@@ -45,6 +45,10 @@ export const ADVICE = {
     "Check that you are on the site's Wi-Fi, and that its certificate is installed. Your readings are kept.",
     TRUST,
   ],
+  "state-lost": [
+    "Your results are no longer exact",
+    "Nodes failed, and your totals started again. Tell the operator.",
+  ],
   dropping: ["Readings are being lost", "The phone can hold no more. Walk back towards a node."],
   "spool-full": ["Some measurements were lost", "The recorder was out of reach for too long. Tell the operator."],
   "location-denied-ios": [

@@ -12,6 +12,8 @@ export class Dataflow {
   completed = 0;
   lost = 0;
   isOver = false;
+  // The modules that have started again without their state.
+  stateLost = [];
   #agenda;
   #identity;
   #model;
@@ -65,8 +67,8 @@ export class Dataflow {
   }
 
   snapshot() {
-    const { sent, completed, lost, isOver, firstUnderWay } = this;
-    const counts = { sent, completed, lost, isOver };
+    const { sent, completed, lost, isOver, stateLost, firstUnderWay } = this;
+    const counts = { sent, completed, lost, isOver, stateLost };
     const [floor, awayS, droppingFrom] = [this.#outlet.log.floor, this.#awayS, this.#droppingFrom];
     return { counts, firstUnderWay, floor, awayS, droppingFrom, intake: this.#intake.snapshot() };
   }
@@ -88,6 +90,8 @@ export class Dataflow {
 
   rewire(plan) {
     this.#plan = plan;
+    const fresh = (plan.state_lost ?? []).filter((name) => !this.stateLost.includes(name));
+    if (fresh.length) this.#noteLostState(fresh);
     if (!plan.deployed || plan.closed || this.isOver) return;
     this.#intake.rewire(plan);
     this.#outlet.rewire(plan);
@@ -99,7 +103,7 @@ export class Dataflow {
     const outlet = this.#outlet;
     const seq = this.sent++;
     if (outlet.room) {
-      const reading = { seq, value, due, awayS: this.#awayS };
+      const reading = { seq, value, due, awayS: this.#awayS, queuedS: Math.max(0, this.#agenda.now - due) };
       this.#endDropping(seq);
       this.#pending.set(seq, reading);
       this.#unsaved.push(reading);
@@ -155,6 +159,8 @@ export class Dataflow {
 
   #result(task, reading) {
     const latencyS = this.#agenda.now - reading.due - (this.#awayS - reading.awayS);
+    const moduleS = Math.min(latencyS, task.last[1] / 1e6);
+    const queueS = Math.min(latencyS - moduleS, task.last[2] / 1e6 + (reading.queuedS ?? 0));
     const idleS = Math.max(0, latencyS - this.#radioS);
     return {
       type: "TaskDone",
@@ -166,8 +172,8 @@ export class Dataflow {
       energy_j: this.#radioS * this.#model.transmit_w + idleS * this.#model.idle_w,
       controller: this.#plan.controller,
       interrupted: task.interrupted,
-      module_ms: task.last[1] / 1000,
-      queue_ms: task.last[2] / 1000,
+      module_ms: moduleS * 1000,
+      queue_ms: queueS * 1000,
       value: encode(new Map([...task.inputs].map(([name, value]) => [name, new Raw(value)]))),
       predicted_ms: this.#plan.predicted_ms ?? null,
     };
@@ -180,6 +186,14 @@ export class Dataflow {
       this.lost += count;
       this.#recordLoss(first, count, cause);
     }
+  }
+
+  #noteLostState(modules) {
+    const [t, { device }] = [this.#agenda.now, this.#identity];
+    this.stateLost = [...this.stateLost, ...modules];
+    const names = modules.map((name) => `\`${name}\``).join(", ");
+    const text = `${device}'s results are no longer exact: ${names} lost all state. Start again for exact results.`;
+    this.#agenda.emit({ type: "Event", t, kind: "results-inexact", text, level: "error", device, data: {} });
   }
 
   #beginDropping(seq) {

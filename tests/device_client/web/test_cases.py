@@ -57,7 +57,7 @@ def running(modules):
 
 
 def event_of(step):
-    (kind,) = step.keys() - {"at", "expect"} or {None}
+    (kind,) = step.keys() - {"at", "due", "expect"} or {None}
     given, now = step.get(kind), step["at"]
     match kind:
         case None | "leave" | "reload":
@@ -69,7 +69,7 @@ def event_of(step):
         case "down":
             return Unreachable(given)
         case "sample":
-            return Sampled(encode(given), now)
+            return Sampled(encode(given), step.get("due", now))
     node = given.get("from", "a")
     return Received(topics.node(node), Packet(node, DEVICE, body_of(kind, given)))
 

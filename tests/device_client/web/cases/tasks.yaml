@@ -85,3 +85,19 @@
     - {at: 1, sample: 7, expect: [data: {target: m}, data: {target: n}]}
     - {at: 1.1, data: {source: n, first: 0, items: [71]}}
     - {at: 1.2, data: {source: m, first: 0, items: [70]}, expect: [TaskDone: {value: {m: 70, n: 71}}]}
+
+- name: a reading that the device took late has waited in a queue, not on a link
+  running: true
+  steps:
+    - {at: 1.25, sample: 7, due: 1, expect: any}
+    - {at: 1.5, data: {source: m, first: 0, items: [70]}, expect: [TaskDone: {latency_ms: 500, queue_ms: 250}]}
+
+- name: the walker is told once that a module has lost its state
+  running: true
+  steps:
+    - at: 1
+      propose: {from: a, term: 1, revision: 2, modules: {m: a/1}, state_lost: [m]}
+      expect: [Event: {kind: results-inexact, level: error}, accept: {revision: 2}]
+    - at: 1.01
+      propose: {from: a, term: 1, revision: 3, modules: {m: a/1}, state_lost: [m]}
+      expect: [accept: {revision: 3}]
