@@ -17,7 +17,7 @@ RELEASE = json.loads((V1 / "release/release.json").read_text())
 
 class Checkout:
     def __init__(self, folder):
-        command = [program("git"), "archive", RELEASE["commit"], *RELEASE["packages"]]
+        command = [program("git"), "archive", RELEASE["commit"], *RELEASE["paths"]]
         archive = subprocess.run(command, cwd=V1.parents[2], capture_output=True)
         need(archive.returncode == 0, f"the commit {RELEASE['commit']} (`git fetch --unshallow`)")
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
