@@ -7,7 +7,6 @@ the next walker than a thousand do.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -49,13 +48,10 @@ class Ratio(NamedTuple):
 @functools.cache
 def t_critical(freedom: int) -> float:
     """The two-sided 95% point of Student's t."""
-    if freedom > 200:
-        z = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
-        return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
-    # With t = sqrt(freedom) * tan(angle), the density is a power of the angle's cosine.
-    angles = np.linspace(0, math.pi / 2, 200_001)
-    area = np.append(0, np.cumsum(np.cos((angles[1:] + angles[:-1]) / 2) ** (freedom - 1)))
-    return math.sqrt(freedom) * math.tan(np.interp(CONFIDENCE * area[-1], area, angles))
+    # SciPy takes long to import, and most commands never come here.
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, (1 + CONFIDENCE) / 2))
 
 
 def mean_interval(values: Sequence[float]) -> Interval:
