@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import pairwise, product
 from statistics import fmean
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from fogtrail.application import ACTUATOR, SENSOR, Application
 from fogtrail.routes import DEVICE, Topology
@@ -25,6 +25,29 @@ class Route(NamedTuple):
     wired_s: float
 
 
+class CriticalPath(NamedTuple):
+    """A task's latency, and how much of it is spent in modules and in their queues."""
+
+    latency_s: float
+    module_s: float
+    queue_s: float
+
+
+class CostWeights(Protocol):
+    """A site's model, or what a trial has kept of it."""
+
+    @property
+    def time_weight(self) -> float: ...
+
+    @property
+    def energy_weight(self) -> float: ...
+
+
+def weighted_cost(weights: CostWeights, time_s: float, energy_j: float) -> float:
+    """Seconds and joules, weighted and added as they are."""
+    return weights.time_weight * time_s + weights.energy_weight * energy_j
+
+
 def seconds_per_byte(mbps: float) -> float:
     return 8 / (mbps * 1e6)
 
@@ -40,8 +63,7 @@ class CostModel:
         self._routes: dict[tuple[str, str], Route] = {}
 
     def weighted(self, cost: Cost) -> float:
-        """Seconds and joules, weighted and added as they are."""
-        return self.model.time_weight * cost.time_s + self.model.energy_weight * cost.energy_j
+        return weighted_cost(self.model, cost.time_s, cost.energy_j)
 
     def route(self, source: str, destination: str) -> Route:
         route = self._routes.get((source, destination))
@@ -93,18 +115,22 @@ class CostModel:
                 time_s, energy_j = time_s + dearest.time_s, energy_j + dearest.energy_j
         return Cost(time_s, energy_j)
 
-    def critical_path_s(self, placement: Placement) -> float:
-        """A task's latency when each module starts as soon as its own inputs are there."""
+    def along_critical_path(self, placement: Placement, queue_s: float = 0.0) -> CriticalPath:
+        """Each module starts once its own inputs are there and, on a node, it has queued for `queue_s`."""
         where = {**placement, SENSOR: DEVICE, ACTUATOR: DEVICE}
-        done_s = {SENSOR: 0.0}
+        done = {SENSOR: (self.links.sensor_ms / 1000, 0.0, 0.0)}
         for name in (*self.app.order, ACTUATOR):
-            done_s[name] = self.execution(name, where[name]).time_s + max(
-                done_s[flow.source]
-                + self._latency_s(flow.source, where[flow.source], where[name])
-                + self.transmission(flow.bytes, where[flow.source], where[name]).time_s
-                for flow in self.app.flows_into[name]
+            node = where[name]
+            at_s, running_s, queued_s = max(
+                (done[f.source][0] + self._crossing_s(f.bytes, where[f.source], node), *done[f.source][1:])
+                for f in self.app.flows_into[name]
             )
-        return done_s[ACTUATOR]
+            runs_s, waits_s = self.execution(name, node).time_s, 0.0 if node == DEVICE else queue_s
+            done[name] = at_s + runs_s + waits_s, running_s + runs_s, queued_s + waits_s
+        return CriticalPath(*done[ACTUATOR])
+
+    def critical_path_s(self, placement: Placement) -> float:
+        return self.along_critical_path(placement).latency_s
 
     def migration(self, module: str, source: str, destination: str) -> Cost:
         """Latency, stop and resume, sending the last dirty state, and one task's instructions over again."""
@@ -135,9 +161,10 @@ class CostModel:
         radio_s, wired_s = size_bytes * route.radio_s, size_bytes * route.wired_s
         return radio_s + wired_s, radio_s * self.model.transmit_w + wired_s * self.model.idle_w
 
-    def _latency_s(self, sender: str, source: str, destination: str) -> float:
-        return self.route(source, destination).latency_s + (
-            self.links.sensor_ms / 1000 if sender == SENSOR else 0
+    def _crossing_s(self, size_bytes: int, source: str, destination: str) -> float:
+        return (
+            self.route(source, destination).latency_s
+            + self.transmission(size_bytes, source, destination).time_s
         )
 
     def _find_route(self, source: str, destination: str) -> Route:

@@ -1,7 +1,7 @@
 """Small files that must survive a power cut whole, and that may hold secrets."""
 
+import functools
 import os
-import tempfile
 from pathlib import Path
 from typing import TypeVar
 
@@ -20,6 +20,23 @@ class _Versioned(msgspec.Struct):
     format: int
 
 
+def replace_file(path: Path, content: bytes, mode: int | None = None) -> None:
+    """A reader sees the old content or the new, whenever the writer dies. With no `mode`, the umask decides."""
+    draft = path.with_name(f".new-{os.urandom(8).hex()}")
+    # A secret must never be readable by others, not even as a draft.
+    opener = functools.partial(os.open, mode=0o666 if mode is None else 0o600)
+    try:
+        with open(draft, "xb", opener=opener) as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if mode is not None:
+            draft.chmod(mode)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def store(path: Path, content: bytes, mode: int = 0o644) -> bool:
     """Replaces the file in one step, unless it already holds `content`. Says whether it changed."""
     if path.is_file() and path.read_bytes() == content:
@@ -27,17 +44,7 @@ def store(path: Path, content: bytes, mode: int = 0o644) -> bool:
             path.chmod(mode)
         return False
     path.parent.mkdir(parents=True, exist_ok=True)
-    descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=".new-")
-    draft = Path(name)
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(descriptor)
-        draft.chmod(mode)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    replace_file(path, content, mode)
     return True
 
 

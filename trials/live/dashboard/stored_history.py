@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trials.live.dashboard.history import LATELY_S, MOST_POINTS, RECENT_S, Buckets, Sums
-from trials.results.store.reader import Columns, Trial
+from trials.results.store.reader import Trial
+from trials.results.store.waits import Columns
 
 _FIELDS = Sums.__struct_fields__
 _TASKS, _LATENCY, _WORST, _MODELLED = map(_FIELDS.index, ("tasks", "latency_ms", "worst_ms", "modelled_j"))

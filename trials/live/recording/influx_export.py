@@ -17,12 +17,13 @@ from pathlib import Path
 import msgspec
 
 from fogtrail.errors import InputError
-from fogtrail.files.stored import DamagedError, from_json
+from fogtrail.files.stored import DamagedError, from_json, replace_file
+from fogtrail.protocol.records import Migration
 from trials.live.recording import points
 from trials.live.recording.influx import Influx, InfluxClient, InfluxError
 from trials.results.store.erasure import ERASED
 from trials.results.store.reader import Trial
-from trials.results.store.schema import TASK, replace_file
+from trials.results.store.schema import TASK
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,8 @@ class Cursor(msgspec.Struct):
     tasks: int = 0
     # Some points before the cursor were refused, so the database does not hold them.
     has_gaps: bool = False
+    # `block` and `record` when the moves were last sent with their downtimes.
+    downtimes_at: tuple[int, int] = (0, 0)
 
     def is_for(self, influx: Influx) -> bool:
         return (self.url, self.database, self.org) == (influx.url, influx.database, influx.org)
@@ -91,7 +94,8 @@ def load(
         trial.facts.zero_s = 0.0
         if not (_describe(trial, client, writer) or afresh):
             cursor = next((cursor for cursor in known if cursor.is_for(influx)), start)
-        for lines in itertools.chain(_record_batches(trial, cursor), _task_batches(trial, cursor)):
+        batches = _record_batches(trial, cursor), _task_batches(trial, cursor)
+        for lines in itertools.chain(*batches, _move_batches(trial, cursor, cursor.record)):
             writer.write(lines)
             cursor.has_gaps |= bool(writer.refusals)
             with contextlib.suppress(OSError):  # A read-only folder can still be loaded.
@@ -138,6 +142,16 @@ def _task_batches(trial: Trial, cursor: Cursor) -> Iterator[list[str]]:
                 continue
             batch, gathered = list(points.task_lines(trial, cursor.block, block)), 0
         cursor.block, cursor.tasks = block, 0
+        yield batch
+
+
+def _move_batches(trial: Trial, cursor: Cursor, last_record: int) -> Iterator[list[str]]:
+    """A live move's downtime is measured from the tasks, so one that was sent before they all came goes again."""
+    if trial.facts.status != "recording" and cursor.downtimes_at != (cursor.block, cursor.record):
+        lines = points.record_lines(trial, 0, last_record, Migration)
+        while len(batch := list(itertools.islice(lines, _LINES_A_WRITE))) == _LINES_A_WRITE:
+            yield batch
+        cursor.downtimes_at = cursor.block, cursor.record
         yield batch
 
 

@@ -60,10 +60,14 @@ def task_lines(trial: Trial, after_block: int, last_block: int) -> Iterator[str]
             )
 
 
-def record_lines(trial: Trial, after_id: int, last_id: int) -> Iterator[str]:
-    query = "SELECT id, body FROM records WHERE id > ? AND id <= ?"
+def record_lines(
+    trial: Trial, after_id: int, last_id: int, only: type[records.Record] | None = None
+) -> Iterator[str]:
+    query = "SELECT id, body FROM records WHERE id > ? AND id <= ? AND kind = coalesce(?, kind)"
     downtimes_ms = functools.cache(lambda: _downtimes_ms(trial))
-    for number, body in trial.database.execute(query, (after_id, last_id)).fetchall():
+    for number, body in trial.database.execute(
+        query, (after_id, last_id, only.stored_kind() if only else None)
+    ).fetchall():
         record = _decode(body)
         if isinstance(record, records.Migration) and not is_timed(record):
             record.downtime_ms = downtimes_ms().get((record.device, record.module, record.t), math.nan)

@@ -144,6 +144,9 @@ class Recorder:
         await self._store()
         try:
             summary = await self._on_disk(self._open_trials.stop, at_s, interrupted, sorted(self._unstored))
+            if self._influx_export and folder:
+                # The downtimes of its live moves are known now.
+                self._influx_export.watch(folder)
             if self._open_trials.outside:
                 await self._settle(at_s)
                 return await self._on_disk(self._open_trials.close_stopped, folder) or summary

@@ -10,8 +10,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from fogtrail.errors import InputError
+from fogtrail.files.stored import replace_file
 from trials.results.reporting.style import COLUMN_IN, render
-from trials.results.store.schema import replace_file
 
 UNKNOWN = "–"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

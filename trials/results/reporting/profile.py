@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fogtrail.protocol.records import Position
-from trials.results.store.reader import Columns, Trial
+from trials.results.store.reader import Trial
 from trials.results.store.totals import Totals
+from trials.results.store.waits import Columns
 
 Floats = NDArray[np.float64]
 

@@ -9,16 +9,16 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from trials.results.store import tables
-from trials.results.store.reader import CHUNK_ROWS, Trial
+from trials.results.store.stored_trial import CHUNK_ROWS, StoredTrial
 from trials.results.store.tables import Row, Schema
 
 _TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_(), object: pa.string()}
 
 
-def reader(trial: Trial, table: str) -> pa.RecordBatchReader:
+def reader(trial: StoredTrial, table: str) -> pa.RecordBatchReader:
     columns = tables.schema(table)
     if table != "tasks":
-        return from_rows(columns, trial.rows(table))
+        return from_rows(columns, tables.rows(trial, table))
     schema = _schema(columns)
 
     def batches() -> Iterator[pa.RecordBatch]:

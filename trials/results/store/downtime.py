@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from fogtrail.protocol.records import Migration
-from trials.results.store.reader import Trial
+from trials.results.store.stored_trial import StoredTrial
 
 # The device hears of a switch, and its tasks take the new route, within this time of the move's end.
 _AFTERMATH_S = 0.5
@@ -17,7 +17,7 @@ def is_timed(move: Migration) -> bool:
     return "stop" in move.phases_ms or move.downtime_ms > 0
 
 
-def measured_moves(trial: Trial) -> list[Migration]:
+def measured_moves(trial: StoredTrial) -> list[Migration]:
     """The trial's moves. Where no node timed a stop, the downtime is the longest stall that the device saw.
 
     A stall is how much longer a task took than the one before it. With no task in flight during the move,

@@ -8,6 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from fogtrail.errors import InputError
+from fogtrail.files.stored import replace_file
 from fogtrail.files.toml import suggestion
 from fogtrail.protocol import topics
 from fogtrail.protocol.records import Event, NodeStatus
@@ -110,7 +111,7 @@ def _erase_files(folder: Path, names: Names, spellings: list[str], done: Erasure
             lines = path.read_bytes().splitlines(keepends=True)
             kept = [line for line in lines if not mentions(line.decode(errors="replace"))]
             if len(kept) < len(lines):
-                schema.replace_file(path, b"".join(kept))
+                replace_file(path, b"".join(kept))
     for path in sorted((folder / "logs").rglob("*"), reverse=True):
         if path.is_dir() and not path.is_symlink() and not any(path.iterdir()):
             path.rmdir()
@@ -126,7 +127,7 @@ def _erase_walker(folder: Path, site: Site, device: str, done: Erasure) -> None:
         )
         faults = tuple(fault for fault in site.faults if device not in (fault.target, fault.peer))
         text = site_text(replace(site, walkers=others, apps=apps, faults=faults))
-        schema.replace_file(folder / schema.SITE_FILE, text.encode())
+        replace_file(folder / schema.SITE_FILE, text.encode())
         for reference in filter(None, (walker.track, walker.input)):
             path = site.resolve(reference).resolve()
             shared = any(reference in (other.track, other.input) for other in others)

@@ -158,16 +158,3 @@ def read_facts(database: sqlite3.Connection) -> Facts:
 def read_streams(database: sqlite3.Connection) -> dict[tuple[str, str], Stream]:
     rows = database.execute("SELECT source, stream, json FROM streams ORDER BY rowid")
     return {(source, stream): msgspec.json.decode(text, type=Stream) for source, stream, text in rows}
-
-
-def replace_file(path: Path, content: bytes) -> None:
-    """A reader sees the old content or the new, whenever the writer dies."""
-    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

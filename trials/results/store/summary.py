@@ -7,9 +7,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from fogtrail.files.stored import replace_file
 from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus
 from trials.results.store import schema
-from trials.results.store.reader import Trial
+from trials.results.store.paper_metrics import paper_metrics
+from trials.results.store.stored_trial import StoredTrial
 from trials.results.store.totals import Totals, count
 
 QUANTILES = {"min": 0.0, "p50": 0.5, "p95": 0.95, "p99": 0.99, "max": 1.0}
@@ -18,17 +20,17 @@ _one_at_a_time = threading.Lock()
 
 def write_summary(folder: Path) -> dict[str, Any]:
     # A slow reading of an open trial must not land on top of the final one.
-    with _one_at_a_time, Trial(folder) as trial:
-        summary = trial.summary
+    with _one_at_a_time, StoredTrial(folder) as trial, trial.snapshot():
+        summary = summarise(trial)
         save_summary(folder, summary)
     return summary
 
 
 def save_summary(folder: Path, summary: dict[str, Any]) -> None:
-    schema.replace_file(folder / schema.SUMMARY_FILE, json.dumps(summary, indent=2).encode() + b"\n")
+    replace_file(folder / schema.SUMMARY_FILE, json.dumps(summary, indent=2).encode() + b"\n")
 
 
-def summarise(trial: Trial, totals: Totals | None = None) -> dict[str, Any]:
+def summarise(trial: StoredTrial, totals: Totals | None = None) -> dict[str, Any]:
     facts, totals = trial.facts, totals or count(trial)
     devices = totals.devices.values()
     events = list(trial.records(Event))
@@ -112,7 +114,7 @@ def _is_cut_short(facts: schema.Facts) -> bool:
     return facts.status == "recording" or bool(facts.unstored)
 
 
-def _deadline(trial: Trial, totals: Totals) -> dict[str, Any] | None:
+def _deadline(trial: StoredTrial, totals: Totals) -> dict[str, Any] | None:
     """A task that was lost has missed its deadline too."""
     bound = [device for device in totals.devices.values() if device.app in trial.facts.deadlines_ms]
     if not bound:
@@ -123,7 +125,7 @@ def _deadline(trial: Trial, totals: Totals) -> dict[str, Any] | None:
     return {"ms": trial.facts.deadlines_ms, "tasks": tasks, "missed": missed, "share": share}
 
 
-def _energy(trial: Trial, totals: Totals) -> dict[str, Any]:
+def _energy(trial: StoredTrial, totals: Totals) -> dict[str, Any]:
     metered = [device for device in totals.devices.values() if device.measured_j is not None]
     joules, tasks = sum(d.measured_j or 0.0 for d in metered), sum(d.measured_tasks for d in metered)
     on_devices = {
@@ -146,36 +148,20 @@ def _energy(trial: Trial, totals: Totals) -> dict[str, Any]:
     }
 
 
-def weighted_cost(facts: schema.Facts, time_s: Any, energy_j: Any) -> Any:
-    """The paper's weighted cost, which adds seconds and joules as they are."""
-    return facts.time_weight * time_s + facts.energy_weight * energy_j
-
-
-def _paper(trial: Trial, totals: Totals, events: list[Event], moves: list[Migration]) -> dict[str, Any]:
+def _paper(trial: StoredTrial, totals: Totals, events: list[Event], moves: list[Migration]) -> dict[str, Any]:
     """From the paper's schedule-by-schedule model where the simulator gave it, or else as measured."""
     modelled = math.isfinite(_mean(totals, "paper_ms"))
     time_ms = _mean(totals, "paper_ms" if modelled else "latency_ms")
     energy_j = _mean(totals, "paper_j" if modelled else "alone_j")
-    given = (event.data.get("pdt_ms") for event in events if event.kind == "deployed")
-    deployments_ms = [value for value in given if isinstance(value, int | float)]
-    moving_s, moving_j = math.fsum(move.cost_s for move in moves), math.fsum(move.cost_j for move in moves)
     return {
         "basis": "schedules" if modelled else "latency",
-        "pdt_ms": sum(deployments_ms) / len(deployments_ms) if deployments_ms else None,
-        "artt_ms": time_ms,
-        "aect_j": energy_j,
-        "awct": _mean(totals, "paper_cost")
-        if modelled
-        else weighted_cost(trial.facts, time_ms / 1000, energy_j),
-        "cmt_s": moving_s,
-        "cmec_j": moving_j,
-        "cmwc": weighted_cost(trial.facts, moving_s, moving_j),
+        **paper_metrics(trial.facts, time_ms, energy_j, events, moves),
         "tit": round(totals.sum("paused")),
         **trial.facts.setup.details.get("paper", {}),
     }
 
 
-def _telemetry(trial: Trial, totals: Totals) -> dict[str, Any]:
+def _telemetry(trial: StoredTrial, totals: Totals) -> dict[str, Any]:
     streams = schema.read_streams(trial.database)
     gaps = {
         "unrecorded_tasks": sum(device.unrecorded for device in totals.devices.values()),

@@ -15,7 +15,7 @@ from fogtrail.files.toml import suggestion
 from fogtrail.modules import values
 from fogtrail.protocol import records
 from trials.results.store.downtime import measured_moves
-from trials.results.store.reader import Trial
+from trials.results.store.stored_trial import StoredTrial
 
 Row = dict[str, Any]
 # A column's type: str, int, float, bool, or object for one that holds any JSON value.
@@ -76,12 +76,12 @@ def record_schema(kind: type[records.Record]) -> Schema:
     return columns
 
 
-def rows(trial: Trial, table: str) -> Iterator[Row]:
+def rows(trial: StoredTrial, table: str) -> Iterator[Row]:
     # Not a generator itself, so that a wrong name fails at once.
     return _rows(trial, table, schema(table))
 
 
-def _rows(trial: Trial, table: str, columns: Schema) -> Iterator[Row]:
+def _rows(trial: StoredTrial, table: str, columns: Schema) -> Iterator[Row]:
     with trial.snapshot():
         if table == "tasks":
             for chunk in task_columns(trial):
@@ -100,7 +100,7 @@ def _rows(trial: Trial, table: str, columns: Schema) -> Iterator[Row]:
                 yield _record_row(record, columns)
 
 
-def task_columns(trial: Trial) -> Iterator[dict[str, NDArray[Any]]]:
+def task_columns(trial: StoredTrial) -> Iterator[dict[str, NDArray[Any]]]:
     """The table `tasks` in chunks, with NaN for what is not known."""
     devices = np.array(trial.devices, object)
     for tasks in trial.tasks():

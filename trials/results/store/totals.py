@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from fogtrail.protocol import topics
 from fogtrail.protocol.records import DeviceStatus, TasksLost
 from trials.results.store import schema
-from trials.results.store.reader import Columns, Trial
+from trials.results.store.stored_trial import StoredTrial
+from trials.results.store.waits import Columns
 
 SessionKey = tuple[str, int]
 Spans = list[tuple[int, int]]
@@ -76,7 +77,7 @@ class Totals:
         return np.asarray(low + (high - low) * (rank - around[0]))
 
 
-def count(trial: Trial) -> Totals:
+def count(trial: StoredTrial) -> Totals:
     devices: dict[str, DeviceTotals] = defaultdict(DeviceTotals)
     joined = _joined_sessions(trial)
     statuses = _read_statuses(trial, devices, joined)
@@ -105,14 +106,14 @@ def count(trial: Trial) -> Totals:
     return Totals(dict(sorted(devices.items())), *_in_order(latencies, weights), first_s, last_s)
 
 
-def _joined_sessions(trial: Trial) -> set[SessionKey]:
+def _joined_sessions(trial: StoredTrial) -> set[SessionKey]:
     """Those that began before the trial did."""
     streams = schema.read_streams(trial.database)
     return {(topics.id_of(source), n) for (source, _), s in streams.items() if s.joined for n in s.sessions}
 
 
 def _read_statuses(
-    trial: Trial, devices: dict[str, DeviceTotals], joined: set[SessionKey]
+    trial: StoredTrial, devices: dict[str, DeviceTotals], joined: set[SessionKey]
 ) -> dict[SessionKey, list[DeviceStatus]]:
     """The first and the last status of each session."""
     statuses: dict[SessionKey, list[DeviceStatus]] = {}
@@ -153,7 +154,7 @@ def _holes(spans: Spans, start: int, end: int) -> Spans:
 
 
 def _balance(
-    trial: Trial,
+    trial: StoredTrial,
     devices: dict[str, DeviceTotals],
     done: dict[SessionKey, Spans],
     statuses: dict[SessionKey, list[DeviceStatus]],

@@ -1,32 +1,25 @@
 """The paper's metrics of a simulation, without writing a trial's folder."""
 
 import math
-from statistics import fmean
 
 from fogtrail.protocol.records import Event, Handover, Migration
+from trials.results.store.paper_metrics import paper_metrics
 from trials.simulation.simulator.simulation import Simulation
 
 
 def metrics(simulation: Simulation, until_s: float = math.inf) -> dict[str, float]:
     """Of the tasks that were due, and the handovers and moves that ended, before `until_s`."""
-    model = simulation.site.model
     records = [record for record in simulation.records if record.t < until_s]
     moves = [record for record in records if isinstance(record, Migration)]
     handovers = [record for record in records if isinstance(record, Handover)]
     events = [record for record in records if isinstance(record, Event)]
-    deployments_ms = [event.data["pdt_ms"] for event in events if event.kind == "deployed"]
     found = _of_tasks(simulation, until_s)
-    moving_s, moving_j = math.fsum(move.cost_s for move in moves), math.fsum(move.cost_j for move in moves)
     return found | {
-        "pdt_ms": fmean(deployments_ms) if deployments_ms else math.nan,
-        "awct": model.time_weight * found["artt_ms"] / 1000 + model.energy_weight * found["aect_j"],
+        **paper_metrics(simulation.site.model, found["artt_ms"], found["aect_j"], events, moves),
         "handovers": len(handovers),
         "unplanned_handovers": sum(handover.reason != "planned" for handover in handovers),
         "migrations": len(moves),
         "failed_migrations": sum(event.kind == "migration-failed" for event in events),
-        "cmt_s": moving_s,
-        "cmec_j": moving_j,
-        "cmwc": model.time_weight * moving_s + model.energy_weight * moving_j,
     }
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from device_client.positions.noise import GpsNoise
+from fogtrail.costs import weighted_cost
 from fogtrail.protocol.records import DeviceStatus, Event, NodeStatus, Position, TasksLost
 from trials.results.store.writer import Setup, TrialWriter
 from trials.simulation.simulator.accounts import Account, TaskRun
@@ -79,7 +80,7 @@ def _add_run(writer: TrialWriter, simulation: Simulation, device: str, run: Task
         "predicted_ms": price.predicted_s * 1000,
         "paper_ms": price.paper_s * 1000,
         "paper_j": price.paper_j,
-        "paper_cost": model.time_weight * price.paper_s + model.energy_weight * price.paper_j,
+        "paper_cost": weighted_cost(model, price.paper_s, price.paper_j),
     }
     count = 1 if run.wait_step_s else run.tasks
     for index in range(0, run.tasks, count):

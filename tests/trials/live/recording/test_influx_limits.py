@@ -11,6 +11,7 @@ import time
 
 import pytest
 
+from fogtrail.protocol.records import Migration
 from tests import needs
 from tests.trials.live.recording.rig import task
 from tests.trials.results.store import made_up
@@ -126,6 +127,24 @@ def test_erasing_a_half_sent_block_loses_nobody_elses_tasks(site, tmp_path):
         erase(writer.folder, "w1")
         influx_export.load(writer.folder, client, wait=allowance.renew)
     assert sum("device=w2" in line for line in taken) == 6000
+
+
+def test_a_live_move_is_sent_once_more_when_its_downtime_is_known(site, tmp_path):
+    move, moves = Migration(1.0, "w1", "only", "gate", "pond", "live", 200, 0, 9, 1, {"replay": 200}), []
+    with (
+        stand_in(lambda _, lines: moves.extend(line for line in lines if line.startswith("migration,"))) as (
+            influx,
+            _,
+        ),
+        InfluxClient(influx) as client,
+    ):
+        with TrialWriter.create(tmp_path / "out", site, Setup("field")) as writer:
+            writer.add_all([*(task(seq / 100, seq) for seq in range(300)), move])
+            writer.commit()
+            influx_export.load(writer.folder, client)
+        for _ in range(2):
+            influx_export.load(writer.folder, client)
+    assert ["downtime_ms" in line for line in moves] == [False, True]
 
 
 def test_the_live_export_waits_too_but_not_beyond_its_end(folder):
