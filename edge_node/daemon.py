@@ -109,6 +109,7 @@ class Daemon:
             await self._drain()
             beating.cancel()
             self._is_closed = True
+            self._record_status()
             self._link.announce(Presence(self._context.incarnation, "left", version=__version__))
 
     def stop(self, *, at_once: bool = False) -> None:
@@ -128,6 +129,8 @@ class Daemon:
     def obey(self, order: orders.Order) -> None:
         if isinstance(order, orders.Impair):
             self._link.emulation.impair(order)
+        elif isinstance(order, orders.ShareLinks):
+            self._link.emulation.share(order)
         elif isinstance(order, orders.FailShare):
             self.handle([engine_events.FailMigrations(order.share)])
         elif isinstance(order, orders.DieIn):
@@ -202,6 +205,11 @@ class Daemon:
         if isinstance(record, Event):
             log.log(_LEVELS[record.level], "%s", record.text)
 
+    def _record_status(self) -> None:
+        status = self._resource_monitor.status(self._loop.time(), self._link.dropped)
+        status.sent_bytes = self._link.take_sent_bytes()
+        self._uplink.record(status)
+
     def _send_telemetry(self, payload: bytes) -> bool:
         return self._link.send_telemetry(self._context.node.id, payload)
 
@@ -242,7 +250,7 @@ class Daemon:
             if now >= status_at or place != self._engine.clustering.place:
                 place = self._engine.clustering.place
                 status_at = now + (_STATUS_EVERY_S if any(held) else _IDLE_STATUS_EVERY_S) - heartbeat_s / 2
-                self._uplink.record(self._resource_monitor.status(now, self._link.dropped))
+                self._record_status()
                 problems = self._link.problems
                 for url in problems.keys() - known_problems:
                     log.warning("the broker at %s cannot be reached (%s); still trying", url, problems[url])

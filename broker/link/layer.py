@@ -5,7 +5,7 @@ A packet is published on its recipient's broker; a device, which has none, uses 
 
 import asyncio
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -45,6 +45,7 @@ class Link:
         self.emulation = Emulation(site, directory.nodes, me, everywhere=emulate)
         # Messages that were malformed, oversized or too frequent.
         self.dropped = 0
+        self._sent_bytes: Counter[str] = Counter()
         # Hears the sender and the size of each message from a device.
         self.on_device_message: Callable[[str, int], None] = lambda _sender, _size: None
         self._directory = directory
@@ -61,7 +62,7 @@ class Link:
         self._home = topics.id_of(me) if me.startswith("node/") else None
         client_id = f"{self._topics.root.rpartition('/')[2]}:{me.replace('/', ':')}"
         self._main = ConnectionPool(
-            directory, client_id, {} if self._home else self._mail, self._failure_detector.down
+            directory, client_id, {} if self._home else self._mail, self._disconnected
         )
         # A chunk of state must never stand in front of a task.
         self._bulk = ConnectionPool(directory, f"{client_id}:state", {}, lambda _: None)
@@ -83,6 +84,11 @@ class Link:
     def has_more(self) -> bool:
         """Whether more of a node's mail is about to be told."""
         return self._inbox is not None and self._inbox.has_more
+
+    def take_sent_bytes(self) -> dict[str, int]:
+        """What it has sent to nodes since the last call, on each lane."""
+        sent, self._sent_bytes = self._sent_bytes, Counter()
+        return dict(sent)
 
     def shed_backlog(self) -> None:
         """Connects to a node's own broker anew, which discards what waits there. Every lane resends."""
@@ -114,9 +120,13 @@ class Link:
             # It would open the home connection, without the node's subscriptions or its will.
             return False
         port = self._main.port(node) if node else None
-        return port is not None and port.connection.publish(
-            self._topics.mail(topics.HUB, "telemetry", self._me), payload
-        )
+        if node is None or port is None or not port.connection.up:
+            return False
+        topic = self._topics.mail(topics.HUB, "telemetry", self._me)
+        if not self.emulation.shares_clock:
+            return port.connection.publish(topic, payload)
+        self.emulation.carry_telemetry(node, len(payload), partial(port.connection.publish, topic, payload))
+        return True
 
     def carry_out(self, effect: Send | Watch | Unwatch) -> None:
         """Packets wait for `flush`, so that those to one neighbour share a message."""
@@ -144,6 +154,8 @@ class Link:
             qos = int(lane == "control" and not all(isinstance(packet.body, Report) for packet in packets))
             for payload in wire.encode(lane, packets):
                 board.publish(node, topic, payload, qos)
+                if node != self._home:
+                    self._sent_bytes[lane] += len(payload)
         self._main.flush()
         self._bulk.flush()
 
@@ -194,7 +206,9 @@ class Link:
             return
         if packets:
             deliver = partial(self._deliver, sender, packets)
-            self.emulation.carry(sender, lane == "state", len(payload), packets[0].sent, deliver)
+            self.emulation.carry(
+                sender, "state" if lane == "state" else "main", len(payload), packets[0].sent, deliver
+            )
 
     def _deliver(self, sender: str, packets: list[Packet]) -> None:
         if sender.startswith("node/"):
@@ -228,7 +242,14 @@ class Link:
             port.used_at = self._loop.time()
             port.connection.unsubscribe(self._topics.presence(node))
 
+    def _disconnected(self, node: str) -> None:
+        self.emulation.disconnected(node)
+        self._failure_detector.down(node)
+
     def _heartbeat(self, node: str, _topic: str, payload: bytes) -> None:
+        self.emulation.carry_heartbeat(node, len(payload), partial(self._heartbeat_arrived, node, payload))
+
+    def _heartbeat_arrived(self, node: str, payload: bytes) -> None:
         if port := self._main.port(node):
             port.heard_at = self._loop.time()
         presence = wire.decode_presence(payload)

@@ -26,6 +26,15 @@ class Impair(_Order, frozen=True, tag="impair"):
     loss: float = 0.0
 
 
+class ShareLinks(_Order, frozen=True, tag="sharelinks"):
+    """The run's links are in this `LinkTable`. `traces` has the file of each device that follows one."""
+
+    table: str
+    nodes: tuple[str, ...]
+    devices: tuple[str, ...]
+    traces: dict[str, str]
+
+
 class FailShare(_Order, frozen=True, tag="failshare"):
     """This share of the moves to the node fail."""
 
@@ -51,7 +60,7 @@ class Drag(_Order, frozen=True, tag="drag"):
     lon: float
 
 
-Order = Impair | FailShare | DieIn | Begin | Drag
+Order = Impair | ShareLinks | FailShare | DieIn | Begin | Drag
 _decode = msgspec.json.Decoder(Order).decode
 
 

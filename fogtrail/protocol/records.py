@@ -147,6 +147,41 @@ class NodeStatus(Record, tag="NodeStatus"):
     module_ms: dict[str, float] = {}
     # The round trip to each neighbour.
     link_rtt_ms: dict[str, float] = {}
+    # Since the last status: the bytes of the messages that it sent to other nodes, on each lane.
+    sent_bytes: dict[str, int] | None = None
+
+
+LinkKind = Literal["link", "backhaul-out", "backhaul-in", "radio", "up", "down"]
+
+
+class LinkStatus(Record, tag="LinkStatus"):
+    """The use of one emulated or simulated link, in the period up to `t`. An idle link has none.
+
+    A `link` goes from `node` to `peer`. `up` and `down` are a device's own; the other kinds are a node's.
+    """
+
+    kind: LinkKind
+    node: str | None
+    peer: str | None
+    device: str | None
+    # What it carried, with all headers.
+    mbps: float
+    # The share of the time for which it was busy.
+    utilisation: float
+    # The longest that any bytes waited for it, at their sender and in its queue.
+    queue_ms: float
+
+
+class RadioStatus(Record, tag="RadioStatus"):
+    """A walker's radio, about once a second and at each roam. Without a link, `access_point` is None."""
+
+    device: str
+    access_point: str | None
+    rssi_dbm: float | None = None
+    # With the airtime to itself.
+    mbps: float | None = None
+    # The signal of each node in the last scan, where the device can tell.
+    heard: dict[str, float] = {}
 
 
 class Event(Record, tag="Event"):
@@ -169,5 +204,7 @@ AnyRecord = (
     | PlacementChange
     | Migration
     | NodeStatus
+    | LinkStatus
+    | RadioStatus
     | Event
 )

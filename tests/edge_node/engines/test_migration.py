@@ -77,14 +77,15 @@ def test_the_stop_shrinks_from_cold_to_precopy_to_nothing_in_live():
         assert_as_in_one_process(rig, function)
         stalls[mode], (moves[mode],) = worst_latency_ms(rig), rig.of(Migration)
         interrupted[mode] = sum(task.interrupted for task in rig.results["w"])
-    # 3.3 MB at 40 Mbit/s take 655 ms, in which 65 tasks come.
-    assert moves["cold"].downtime_ms == pytest.approx(665, abs=15)
+    # 3.3 MB at 40 Mbit/s take 685 ms with their headers, in which 68 tasks come.
+    assert moves["cold"].downtime_ms == pytest.approx(690, abs=15)
     assert stalls["cold"] == pytest.approx(moves["cold"].downtime_ms, abs=25)
     assert 65 <= interrupted["cold"] <= 75
     assert 0 < interrupted["precopy"] < 10
     assert (interrupted["live"], moves["live"].downtime_ms) == (0, 0)
     # While the module is one hop behind its user, a task takes 18 ms.
-    assert stalls["live"] < 22
+    # Tasks do not stop, but they cross the link behind the state that is in its queue.
+    assert stalls["live"] < 22 + Links().queue_ms
 
 
 def test_precopy_ends_when_state_changes_faster_than_it_can_be_sent():

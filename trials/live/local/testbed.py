@@ -22,6 +22,7 @@ from trials.live.local.addressing import state_folder, wire_openly, wire_securel
 from trials.live.local.child import Child
 from trials.live.local.client_group import client_groups, start_offsets_s
 from trials.live.local.faults import Faults
+from trials.live.local.links import LocalLinks
 from trials.live.local.node import LocalNode
 from trials.live.local.observer import SiteObserver
 from trials.live.local.overload import OverloadDetector, calm_down
@@ -76,6 +77,9 @@ class Testbed:
             for name in site.node
         }
         self.clients: dict[str, Child] = {}
+        self._links = LocalLinks(site, private)
+        for node in self.nodes.values():
+            node.tell(self._links.order)
         self.observer = SiteObserver(site)
         self.recorder = Recorder(site, self.addressing.locate, influx=settings.influx)
         self.recorder.listen(self.observer.hear)
@@ -119,6 +123,8 @@ class Testbed:
                 children = Child.start_group(members, logs / f"devices-{number}.log")
             else:
                 children = [Child.start(["device", *arguments], file) for file, arguments in members.items()]
+            for child in children:
+                child.tell(self._links.order)
             self.clients.update(zip((walker.id for walker in group), children, strict=True))
         await self._wait_for("to be placed", self._undecided_walkers)
         if self.settings.runtime == "docker" and not self.interruptions:

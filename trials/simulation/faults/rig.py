@@ -80,7 +80,7 @@ class Rig:
         """Starts the walks, the sensors for that long, and the clock of the site's faults."""
         now = self.timeline.now
         for device in self.devices.values():
-            device.begins_at = now
+            device.begin()
             interval_s = self.site.applications[device.walker.app].sensor.interval_ms / 1000
             for seq in range(round(seconds / interval_s)):
                 self.timeline.after(

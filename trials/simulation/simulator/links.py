@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from broker.link.emulation import Line
+from fogtrail.costs import seconds_per_byte
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import Packet
 from fogtrail.protocol.state import Chunk
@@ -16,12 +17,18 @@ from trials.simulation.virtual.network import Network
 from trials.simulation.virtual.timeline import Timeline
 
 
+class Line(NamedTuple):
+    delay_s: float
+    seconds_per_byte: float
+
+
 class SimulatedNetwork(Network):
     def __init__(self, site: Site, timeline: Timeline, measured: Measurements) -> None:
         super().__init__(site, timeline)
         # What each address has received, whether for itself or to pass on.
         self.received: Counter[str] = Counter()
         self._measured = measured
+        self._lines: dict[tuple[str, str], Line] = {}
         self._checkpoint_lines: set[tuple[str, int, int]] = set()
         self._on_the_wire: dict[tuple[object, ...], float] = {}
         self._wire_free_at: dict[tuple[str, str, bool], float] = {}
@@ -29,11 +36,22 @@ class SimulatedNetwork(Network):
     def line(self, sender: str, receiver: str) -> Line:
         line = self._lines.get((sender, receiver))
         if line is None:
-            line = super().line(sender, receiver)
+            links = self._site.links
+            mbps = links.device_down_mbps if receiver.startswith("device/") else links.node_mbps
+            mbps = links.device_up_mbps if sender.startswith("device/") else mbps
+            line = Line(super().delay_s(sender, receiver), seconds_per_byte(mbps))
             line = self._lines[sender, receiver] = line._replace(
                 delay_s=self._delay_s(sender, receiver, line)
             )
         return line
+
+    def send(self, sender: str, hop: str, packet: Packet) -> None:
+        delay_s, per_byte_s = self.line(sender, hop)
+        for extra_s, loss in self._impairments_between(sender, hop) if self._impairments else ():
+            if self.random.random() < loss:
+                return
+            delay_s += extra_s
+        self.deliver_at(self._timeline.now + 500 * per_byte_s + delay_s, sender, hop, packet)
 
     def task_delay_s(self, sender: str, receiver: str, interval_s: float) -> float:
         """Infinite over a cut link. A task that is lost is missed when the next one comes, and asked for again."""

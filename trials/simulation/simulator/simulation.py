@@ -169,7 +169,7 @@ class Simulation:
         timeline = self.timeline
         self.zero_s = timeline.now
         for name, device in self.devices.items():
-            device.begins_at = self.zero_s
+            device.begin()
             self.accounts[name] = account = self._new_account(device.walker)
             if account.first_s > _JOINING_S:
                 timeline.after(account.first_s - _JOINING_S, device.start)

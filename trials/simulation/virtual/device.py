@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from device_client.session.attachment import DeviceIdentity
 from device_client.session.engine import Session
-from device_client.session.events import SessionEvent
+from device_client.session.events import Moved, SessionEvent
 from device_client.walking import Walking
 from fogtrail.modules.worker import Worker
 from fogtrail.protocol import topics
@@ -27,6 +27,12 @@ class VirtualDevice:
         self._world = world
         self._waker = VirtualWaker(world.timeline, lambda: self.hear(None))
         world.network.parties[self.address] = self
+        walking.off_air = world.switched_off
+
+    def begin(self) -> None:
+        """Its walk, and its link's trace, begin now."""
+        self.begins_at = self._world.timeline.now
+        self._world.network.model.begin_trace(self.walker.id, self.begins_at)
 
     def start(self) -> None:
         """Reports its position now, and from now on until its session is closed."""
@@ -40,7 +46,13 @@ class VirtualDevice:
             )
             timeline.after(self._world.site.timing.report_s, self.start)
 
+    def update_link(self) -> None:
+        """Tells the links of the radio's last step."""
+        self._world.network.associate(self.walker.id, self.walking.association)
+
     def hear(self, event: SessionEvent) -> None:
+        if isinstance(event, Moved):
+            self.update_link()
         for effect in self.session.handle(self._world.timeline.now, event):
             if isinstance(effect, Send | Watch | Unwatch):
                 self._world.network.carry_out(self.address, effect)

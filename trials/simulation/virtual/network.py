@@ -1,22 +1,30 @@
-"""The link layer in virtual time: delays, bandwidth, cuts, and the failure detector's verdicts.
+"""The link layer in virtual time: the link model, cuts, and the failure detector's verdicts.
 
 Heartbeats are not sent one by one. A watcher is told of a change when the real detector would notice it.
+The exception is a device whose link follows a trace or has a backlog, since its heartbeats may come too late.
 """
 
 import random
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from functools import partial
 from typing import Protocol
 
-from broker.link.emulation import Line, line_between
+from broker.link import wire
+from broker.link.emulation import Channel
+from fogtrail.link_traces.of_site import site_traces
+from fogtrail.network.model import HUB, LinkModel
+from fogtrail.network.roaming import Association
+from fogtrail.network.shared_link import wire_bytes
+from fogtrail.network.trace import LinkTrace
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import Packet
 from fogtrail.protocol.link_events import Reachable, Received, Send, Unreachable, Unwatch, Watch
-from fogtrail.protocol.state import Chunk
+from fogtrail.protocol.topics import Lane
 from fogtrail.site import Site
+from trials.simulation.virtual.silence import SilenceWatch
+from trials.simulation.virtual.streams import OnArrival, VirtualStream
 from trials.simulation.virtual.timeline import Timeline
-
-# What a message other than a chunk of state is taken to weigh.
-_MESSAGE_BYTES = 500
 
 
 class Party(Protocol):
@@ -34,12 +42,19 @@ class Party(Protocol):
 
 
 class Network:
-    def __init__(self, site: Site, timeline: Timeline) -> None:
+    """The messages under way between the parties. `traces` stand in for those that the site's walkers name."""
+
+    def __init__(self, site: Site, timeline: Timeline, traces: Mapping[str, LinkTrace] | None = None) -> None:
+        self.model = self._new_model(site, site_traces(site) | dict(traces or {}))
+        # By a node's address and the lane: the bytes of the messages that it has sent to other nodes.
+        self.sent_bytes: dict[str, Counter[str]] = defaultdict(Counter)
         self.parties: dict[str, Party] = {}
         self.random = random.Random(f"{site.seed}/network")
         self._site, self._timeline = site, timeline
-        self._lines: dict[tuple[str, str], Line] = {}
-        self._busy_until: dict[tuple[str, str], float] = {}
+        self._streams: dict[tuple[str, str, Channel], VirtualStream] = {}
+        self._streams_of: dict[str, list[VirtualStream]] = defaultdict(list)
+        # By the addresses of the node and the device.
+        self._silences: dict[tuple[str, str], SilenceWatch] = {}
         # Extra delay in seconds and loss, for a pair of ids; None stands for every peer.
         self._impairments: dict[tuple[str, str | None], tuple[float, float]] = {}
         # For each node, what each of its watchers was last told.
@@ -51,23 +66,58 @@ class Network:
         elif isinstance(effect, Watch):
             self._verdicts[effect.node][me] = None
             self._reconsider_later(me, effect.node, is_silent=self._is_cut(me, effect.node))
+            if self.model.is_traced(topics.id_of(me)):
+                self._watch_silence(me, effect.node)
         else:
             self._verdicts[effect.node].pop(me, None)
 
     def send(self, sender: str, hop: str, packet: Packet) -> None:
-        delay_s, per_byte_s = self.line(sender, hop)
-        for extra_s, loss in self._impairments_between(sender, hop) if self._impairments else ():
+        extra_s = 0.0
+        for delay_s, loss in self._impairments_between(sender, hop) if self._impairments else ():
             if self.random.random() < loss:
                 return
-            delay_s += extra_s
-        now = self._timeline.now
-        if isinstance(packet.body, Chunk):
-            size = sum(len(piece.data) for piece in packet.body.pieces)
-            sent_at = max(now, self._busy_until.get((sender, hop), 0.0)) + size * per_byte_s
-            self._busy_until[sender, hop] = sent_at
-        else:
-            sent_at = now + _MESSAGE_BYTES * per_byte_s
-        self.deliver_at(sent_at + delay_s, sender, hop, packet)
+            extra_s += delay_s
+        lane = wire.lane_of(packet.body)
+        size = self.size_bytes(lane, packet)
+        if sender.startswith("node/") and hop.startswith("node/"):
+            self.sent_bytes[sender][lane] += size
+        on_arrival = partial(self.deliver_at, sender=sender, hop=hop, packet=packet)
+        self.carry(sender, hop, "state" if lane == "state" else "main", size, on_arrival, extra_s)
+
+    def size_bytes(self, lane: Lane, packet: Packet) -> int:
+        return sum(map(len, wire.encode(lane, [packet])))
+
+    def carry(
+        self, sender: str, hop: str, channel: Channel, size: int, on_arrival: OnArrival, extra_s: float = 0.0
+    ) -> None:
+        """Puts a message of that many bytes on the links, whatever faults there are."""
+        stream = self.stream(sender, hop, channel)
+        stream.send(wire_bytes(size), on_arrival, extra_s)
+        if stream.stream.deadline is not None and hop.startswith("device/"):
+            self._watch_silence(hop, topics.id_of(sender))
+
+    def stream(self, sender: str, hop: str, channel: Channel) -> VirtualStream:
+        """Takes addresses. Tasks and control share the `main` connection, as they do in a live run."""
+        stream = self._streams.get((sender, hop, channel))
+        if stream is None:
+            receiver = HUB if hop == topics.HUB else topics.id_of(hop)
+            stream = VirtualStream(self.model, self._timeline, topics.id_of(sender), receiver, self.random)
+            self._streams[sender, hop, channel] = stream
+            for end in (sender, hop):
+                self._streams_of[end].append(stream)
+        return stream
+
+    def delay_s(self, sender: str, receiver: str) -> float:
+        """Between two addresses, over idle links and for a message of no size."""
+        return self.model.path(topics.id_of(sender), topics.id_of(receiver)).delay_s(self._timeline.now)
+
+    def associate(self, device: str, association: Association | None) -> None:
+        """Takes an id, and None on a site without a radio."""
+        if association and self.model.associate(
+            device, association.node, association.mbps or 0.0, association.usable_at
+        ):
+            for stream in self._streams_of[topics.device(device)]:
+                stream.resume()
 
     def deliver_at(self, time_s: float, sender: str, hop: str, packet: Packet) -> None:
         self._timeline.at(time_s, self.deliver, sender, hop, packet)
@@ -76,14 +126,9 @@ class Network:
         party = self.parties.get(hop)
         # Between a node and a device, both directions go through the node's broker.
         if party and party.is_listening and (hop.startswith("node/") or self.parties[sender].is_listening):
+            if self._silences and (silence := self._silences.get((sender, hop))):
+                silence.heard()
             party.hear(Received(sender, packet))
-
-    def line(self, sender: str, receiver: str) -> Line:
-        line = self._lines.get((sender, receiver))
-        if line is None:
-            ends = (self._site.node.get(topics.id_of(end)) for end in (sender, receiver))
-            line = self._lines[sender, receiver] = line_between(self._site, *ends)
-        return line
 
     def impair(self, one: str, other: str | None, delay_s: float = 0.0, loss: float = 0.0) -> None:
         """Takes ids. A loss of 1 cuts the link, in silence; all zeros mend it."""
@@ -101,21 +146,48 @@ class Network:
             self._reconsider_later(watcher, node, is_silent=is_silent)
 
     def forget_watches_of(self, watcher: str) -> None:
+        """It has died, and what waited in its connections, at either end, is lost."""
         for verdicts in self._verdicts.values():
             verdicts.pop(watcher, None)
+        for stream in self._streams_of[watcher]:
+            stream.stream.reset()
+        for (sender, _), silence in self._silences.items():
+            if sender == watcher:
+                silence.forget()
 
     def suspect(self, watcher: str, node: str, for_s: float) -> None:
         """A false alarm, as when heartbeats come late."""
         self._tell(watcher, node, Unreachable(node))
         self._timeline.after(for_s, self._reconsider, watcher, node)
 
+    def _new_model(self, site: Site, traces: Mapping[str, LinkTrace]) -> LinkModel:
+        return LinkModel(site, traces)
+
+    def _watch_silence(self, device: str, node: str) -> None:
+        sender = topics.node(node)
+        if (sender, device) not in self._silences:
+            stream, is_traced = (
+                self.stream(sender, device, "main"),
+                self.model.is_traced(topics.id_of(device)),
+            )
+            self._silences[sender, device] = SilenceWatch(
+                self._timeline,
+                self._site.timing,
+                stream,
+                lambda: device in self._verdicts[node] and (is_traced or stream.stream.deadline is not None),
+                partial(self._reconsider, device, node),
+            )
+        self._silences[sender, device].start()
+
     def _reconsider_later(self, watcher: str, node: str, *, is_silent: bool) -> None:
-        delay_s = self._site.timing.silence_s if is_silent else self.line(topics.node(node), watcher).delay_s
+        delay_s = self._site.timing.silence_s if is_silent else self.delay_s(topics.node(node), watcher)
         self._timeline.after(delay_s, self._reconsider, watcher, node)
 
     def _reconsider(self, watcher: str, node: str) -> None:
         party = self.parties.get(topics.node(node))
-        incarnation = party.heartbeat if party and not self._is_cut(watcher, node) else None
+        silence = self._silences.get((topics.node(node), watcher))
+        is_heard = not (self._is_cut(watcher, node) or (silence and silence.is_silent))
+        incarnation = party.heartbeat if party and is_heard else None
         self._tell(watcher, node, Unreachable(node) if incarnation is None else Reachable(node, incarnation))
 
     def _tell(self, watcher: str, node: str, verdict: Reachable | Unreachable) -> None:

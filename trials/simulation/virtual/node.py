@@ -56,6 +56,7 @@ class VirtualNode:
         settings, policy = NodeSettings.of(world.site), world.new_policy()
         context = Context(self.node, self._incarnation, settings, policy, chance, world.modules.new_store)
         context.failing_share = self.failing_share
+        world.switched_off.discard(self.node.id)
         self.engine, self.has_broker = self._new_engine(context), True
         world.network.heartbeat_changed(self.node.id, is_silent=False)
         self.hear(self.neighbours)
@@ -63,6 +64,7 @@ class VirtualNode:
     def kill(self, *, is_silent: bool = False) -> None:
         """`is_silent` is a loss of power: no connection is reset."""
         self.engine, self._held, self.containers, self.fatal_phase = None, None, {}, None
+        self._world.switched_off.add(self.node.id)
         self._world.network.forget_watches_of(self.address)
         self._world.network.heartbeat_changed(self.node.id, is_silent=is_silent)
 

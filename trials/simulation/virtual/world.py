@@ -35,3 +35,5 @@ class World:
     new_policy: Callable[[], Policy]
     record: Callable[[AnyRecord], None]
     faults: ActiveFaults = field(default_factory=ActiveFaults)
+    # The nodes that are dead, and so off the air.
+    switched_off: set[str] = field(default_factory=set)
