@@ -36,6 +36,9 @@ def problems(testbed: Testbed, points: int | None) -> list[str]:
     is_short = not testbed.is_in_influx or points not in (None, tasks["completed"])
     checks = {
         f"{tasks['lost']:,} tasks were lost; see `{export} losses`": tasks["lost"],
+        f"the recorder could not write everything; see {out / 'report.html'}": testbed.summary[
+            "unstored_sources"
+        ],
         f"{tasks['duplicated']:,} results were repeated": tasks["duplicated"],
         "state was lost, so some results differ from an undisturbed run's": "state-lost" in kinds,
         f"{', '.join(idle)} got no result; {why}": idle,

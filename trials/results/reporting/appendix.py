@@ -68,7 +68,9 @@ def add_nodes(page: Page, trial: Trial) -> None:
     for status in trial.records(NodeStatus):
         peak = peaks[status.node]
         for name in names:
-            if (value := getattr(status, name)) is not None:
+            # A simulated node has no timers, and its record's default is no measurement.
+            is_unknown = name == "lag_ms" and trial.facts.setup.mode == "simulated"
+            if (value := getattr(status, name)) is not None and not is_unknown:
                 peak[name] = max(value, peak.get(name, value))
     head = [
         "node",

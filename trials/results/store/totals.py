@@ -125,7 +125,8 @@ def _read_statuses(
         ends[1] = max(status, ends[1], key=lambda s: (s.sent, s.completed + s.lost, s.final))
         device = devices[status.device]
         device.app = status.app
-        if status.measured_j is not None and sent_before is not None:
+        # As on the nodes, what was spent before the trial's start is left out.
+        if status.measured_j is not None and sent_before is not None and status.t >= 0:
             device.measured_tasks += max(0, status.sent - sent_before)
             device.measured_j = (device.measured_j or 0.0) + status.measured_j
             device.energy_sensor = status.energy_sensor

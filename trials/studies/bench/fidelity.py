@@ -1,5 +1,6 @@
 """How near the simulator comes to a live run: from the site file alone, and replaying the trial."""
 
+import math
 from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,7 @@ async def _overhead_ms(bench: Bench) -> float:
 
 
 def _median_ms(summary: dict[str, Any]) -> float:
-    return float(summary["latency_ms"]["p50"])
+    return float(summary["latency_with_lost_ms"]["p50"] or math.inf)
 
 
 def _handovers(folder: Path) -> set[tuple[int, str | None, str]]:

@@ -86,7 +86,8 @@ async def walkers(bench: Bench) -> AsyncIterator[Figure]:
             share = host.withheld_share()
         p99_ms = testbed.summary["latency_ms"]["p99"]
         withheld = f" (the host withheld {share:.0%} of the CPU time)" if share >= WITHHELD_SHARE else ""
-        steps.append(f"{count}: {brief(p99_ms)}{withheld}")
+        lost = f" and {n:,} tasks lost" if (n := testbed.summary["tasks"]["lost"]) else ""
+        steps.append(f"{count}: {brief(p99_ms)}{lost}{withheld}")
         log.info("%d walkers: p99 %s ms", count, brief(p99_ms))
         if testbed.summary["tasks"]["lost"] or p99_ms >= _P99_MS:
             break
