@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Self
 
 from broker.link.wire import MOST_MESSAGE_BYTES
-from broker.server_process import ServerProcess, ServerStartError
-from broker.server_process import free_port as free_port
+from broker.server.process import ServerProcess, ServerStartError
+from broker.server.process import free_port as free_port
 
 NOT_INSTALLED = "Mosquitto is not installed"
 MEND_MOSQUITTO = (

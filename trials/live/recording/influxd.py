@@ -9,7 +9,7 @@ from typing import Self
 
 import tomli_w
 
-from broker.server_process import ServerProcess, ServerStartError, free_port
+from broker.server.process import ServerProcess, ServerStartError, free_port
 from trials.live.recording.influx import Influx
 
 _STOP_S = 10.0

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from broker.server.private_broker import PrivateBroker, mosquitto_problem
-from broker.server_process import ServerProcess, ServerStartError, free_port
+from broker.server.process import ServerProcess, ServerStartError, free_port
 from tests.needs import fogtrail, program
 
 REFUSAL = "Error: Unable to open config file."
