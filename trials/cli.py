@@ -14,6 +14,7 @@ import sys
 from fogtrail import __version__
 from fogtrail.errors import InputError, RunError
 from fogtrail.modules.hash_seed import restart_with_fixed_hashes
+from fogtrail.system import USE_LINUX, can_run_nodes
 
 COMMANDS = {
     "demo": "run a built-in site on this machine",
@@ -42,6 +43,7 @@ COMMANDS = {
     "trial": "import spools, load InfluxDB, or erase a participant",
     "bench": "measure the testbed's own overhead",
 }
+_RUN_NODES = ("demo", "run", "node", "bench")
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -55,6 +57,8 @@ def main(argv: list[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = _parse(argv)
+        if argv[0] in _RUN_NODES and not can_run_nodes():
+            raise InputError(f"fogtrail {argv[0]}", "runs nodes, and so needs Linux", USE_LINUX)
         status: int = args.run(args)
         sys.stdout.flush()
     except InputError as error:
@@ -62,6 +66,8 @@ def main(argv: list[str] | None = None) -> int:
         return 1 if isinstance(error, RunError) else 2
     except ModuleNotFoundError as error:
         fix = "Install the operator's tools: pip install 'fogtrail[all]'"
+        if error.name in sys.stdlib_module_names:
+            fix = f"It comes with Python on Linux. {USE_LINUX}"
         print(f"error: `fogtrail {argv[0]}` needs the package `{error.name}`. {fix}", file=sys.stderr)
         return 2
     except BrokenPipeError:

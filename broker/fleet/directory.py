@@ -94,12 +94,15 @@ class FleetDirectory(Directory):
             raise InputError(node_id, "is not one of the fleet's nodes", fix)
         return self.endpoint_of(member)
 
+    def dialled_host(self, member: Member) -> str:
+        """A node reaches its own broker over loopback, so that it works on with no network."""
+        is_home = self._home is not None and member.identity == self._home.identity
+        return "127.0.0.1" if is_home and not member.is_on_loopback else member.host
+
     def endpoint_of(self, member: Member) -> Endpoint:
         """May block, to ask for an address by mDNS."""
-        host, port = member.host, self._port(member)
-        if member is self._home:
-            host = host if member.is_on_loopback else "127.0.0.1"
-        elif member.uses_mdns:
+        host, port = self.dialled_host(member), self._port(member)
+        if member.uses_mdns and host == member.host:
             from broker.fleet import mdns
 
             # The system's resolver may still know the name.

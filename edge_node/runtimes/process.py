@@ -1,7 +1,6 @@
 """Modules as plain processes, for machines without Docker. Nothing is isolated or limited."""
 
 import contextlib
-import fcntl
 import os
 import signal
 import socket
@@ -118,6 +117,8 @@ def _kill_on_close(pipe: int, group: int) -> None:
     and it would leave its own children behind.
     """
     if sys.platform == "linux":
+        import fcntl
+
         with contextlib.suppress(ProcessLookupError):
             fcntl.fcntl(pipe, fcntl.F_SETOWN, -group)
             fcntl.fcntl(pipe, fcntl.F_SETSIG, signal.SIGKILL)

@@ -5,6 +5,7 @@ The docker SDK is large, so it is imported only inside the functions that need i
 
 import contextlib
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
@@ -34,6 +35,9 @@ class Running(Protocol):
 
 def docker_problem() -> str | None:
     """Why Docker cannot be used here, and what to do about it; None if it can."""
+    if sys.platform != "linux":
+        # Elsewhere Docker runs in a virtual machine, out of a Unix socket's reach.
+        return "containers need Linux; use a Linux machine, or WSL on Windows"
     if not os.environ.get("DOCKER_HOST") and not Path("/var/run/docker.sock").exists():
         return "Docker is not running; install it, or start it with `sudo systemctl start docker`"
     from edge_node.runtimes.docker.engine import engine_problem

@@ -10,9 +10,10 @@ if sys.platform == "win32":
     def _take(file: BinaryIO) -> None:
         msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
 else:
-    import fcntl
 
     def _take(file: BinaryIO) -> None:
+        import fcntl
+
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
@@ -24,6 +25,6 @@ def lock(path: Path) -> BinaryIO | None:
     except (BlockingIOError, PermissionError):
         file.close()
         return None
-    except OSError:
-        pass  # Some network file systems have no locks, and that must not stop a trial.
+    except (OSError, ImportError):
+        pass  # Some systems and network file systems have no locks, and that must not stop a trial.
     return file

@@ -15,9 +15,12 @@ from broker.fleet.credential import Credential, is_credential
 from broker.fleet.mosquitto import KEPT
 from fogtrail.errors import InputError
 from fogtrail.files.state_folder import default_state_folder
+from fogtrail.system import can_run_nodes
 from provisioning.doctor import machine, peers
 from provisioning.doctor.certificates import check_certificates
 from provisioning.doctor.finding import Finding
+from provisioning.doctor.local_broker import check_local_broker
+from provisioning.doctor.network import check_network, live_addresses
 from provisioning.fleet.folder import REGISTER
 from provisioning.install.contents import HUB_INFLUX, INSTALLED_BUNDLE
 
@@ -53,9 +56,9 @@ def examine(path: Path | None, asked: Asked) -> Iterator[Finding]:
 
 
 def _of_laptop(asked: Asked) -> Iterator[Finding]:
-    yield peers.check_mosquitto()
+    yield check_local_broker()
     yield Finding("certificates", "skip", "name a fleet folder, a bundle or a credential to check them")
-    yield from _of_any(asked, state=Path.cwd(), wants_docker=True)
+    yield from _of_any(asked, state=Path.cwd(), wants_docker=can_run_nodes())
 
 
 def _of_walker(credential: Credential, asked: Asked) -> Iterator[Finding]:
@@ -80,6 +83,8 @@ def _of_bundle(bundle: Bundle, asked: Asked, *, installed: bool) -> Iterator[Fin
         yield from (
             machine.check_service(unit.name) for unit in sorted(bundle.folder.glob("install/units/*.service"))
         )
+    if member:
+        yield check_network(member, live_addresses())
     try:
         certificates = check_certificates(bundle)
     except InputError as error:

@@ -2,8 +2,6 @@
 
 import asyncio
 import http.client
-import os
-import shutil
 import socket
 import time
 from collections.abc import Sequence
@@ -22,27 +20,21 @@ from provisioning.fleet.node_report import unreachable
 PATIENCE_S = 5.0
 
 
-def check_mosquitto() -> Finding:
-    if program := shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}{os.pathsep}/usr/sbin"):
-        return Finding("broker", "ok", f"Mosquitto is at {program}")
-    fix = "Install it: sudo apt install mosquitto"
-    return Finding("broker", "warn", "Mosquitto is not installed; nodes and secure runs need it", fix)
-
-
 def check_brokers(site_name: str, directory: FleetDirectory, members: Sequence[Member]) -> list[Finding]:
     """Logs in to each, with this machine's own credential."""
 
     async def call_on(member: Member) -> Finding:
         name = member.node.id
+        place = f"{name} at {directory.dialled_host(member)}"
         with BrokerProbe(FleetTopics(site_name), partial(directory.endpoint, name), []) as probe:
             if await probe.arrive(PATIENCE_S):
-                return Finding("broker", "ok", f"{name} at {member.host} lets us in, over TLS")
+                return Finding("broker", "ok", f"{place} lets us in, over TLS")
             problem = probe.connection.problem
         if "not authorized" in problem.lower() or "password" in problem.lower():
             fix = "It is revoked, or new to that node: ask the operator to run `fogtrail status`."
-            return Finding("broker", "fail", f"{name} at {member.host} refuses this credential", fix)
+            return Finding("broker", "fail", f"{place} refuses this credential", fix)
         found = unreachable(member, problem).findings[0]
-        return Finding("broker", "fail", f"{name} at {member.host}: {found.cause}", found.fix)
+        return Finding("broker", "fail", f"{place}: {found.cause}", found.fix)
 
     async def call_on_all() -> list[Finding]:
         return await asyncio.gather(*map(call_on, members))

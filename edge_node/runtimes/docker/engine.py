@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,10 +21,6 @@ def connect(timeout_s: int = 120) -> docker.APIClient:
 
 
 def engine_problem() -> str | None:
-    if sys.platform != "linux":
-        return (
-            "containers need Linux: elsewhere Docker runs in a virtual machine, out of a Unix socket's reach"
-        )
     if not (os.environ.get("DOCKER_HOST") or "unix://").startswith("unix://"):
         return "DOCKER_HOST names an engine that is not behind a local socket; unset it"
     try:
