@@ -25,7 +25,7 @@ from provisioning.fleet import hosts
 from provisioning.fleet.enrolment import refresh_credentials
 from provisioning.fleet.folder import REGISTER, Fleet
 from provisioning.fleet.site_files import mirror, site_for, whole_site
-from provisioning.install import bundle_files
+from provisioning.install import bundle_files, pins
 
 # Stands for the hub where a node's id would.
 HUB = "@hub"
@@ -49,6 +49,8 @@ class ProvisionOptions:
     installable: bool = True
     # In place of the site file's hosts.
     addresses: Addresses | None = None
+    # The versions of Python on the machines. Later runs keep them; with none, any of `pins.SYSTEMS` may be there.
+    pythons: tuple[str, ...] = ()
 
 
 @dataclass
@@ -62,12 +64,14 @@ class ProvisionOutcome:
 def provision(site: Site, folder: Path, options: ProvisionOptions) -> ProvisionOutcome:
     addresses = options.addresses or hosts.node_addresses(site)
     _check(site, options, [hosts.hub_host(site, None), *(host for host, _ in addresses.values())])
+    pinned = pins.module_pins(site) if options.installable else []
+    notes = _check_pins(site, pinned, folder, options)
     fleet = _open_or_found(site, folder)
     bundles = {node.id: fleet.folder / "nodes" / node.id for node in site.nodes} | {HUB: fleet.hub_bundle}
-    outcome = ProvisionOutcome(fleet)
+    outcome = ProvisionOutcome(fleet, notes=notes)
     with fleet.changing():
         before = {name: _digests(path) for name, path in bundles.items()}
-        _Provisioning(site, addresses, options, outcome).run()
+        _Provisioning(site, addresses, options, outcome, pinned).run()
     refresh_credentials(fleet)
     for name, path in bundles.items():
         if name == HUB or name in fleet.members:
@@ -78,13 +82,20 @@ def provision(site: Site, folder: Path, options: ProvisionOptions) -> ProvisionO
 
 class _Provisioning:
     def __init__(
-        self, site: Site, addresses: Addresses, options: ProvisionOptions, outcome: ProvisionOutcome
+        self,
+        site: Site,
+        addresses: Addresses,
+        options: ProvisionOptions,
+        outcome: ProvisionOutcome,
+        pinned: list[pins.Pin],
     ) -> None:
         self._site, self._addresses, self._options = site, addresses, options
+        self._pinned = pinned
         self._fleet, self._register, self._notes = outcome.fleet, outcome.fleet.register, outcome.notes
         # First whatever may fail on the user's input or network, so that a failure changes nothing.
         self._whole_site, self._shared_site = whole_site(site), site_for(site)
         self._own_wheel = {f"wheels/{wheel.NAME}": wheel.own_wheel()} if options.installable else {}
+        self._register.pythons = options.pythons or self._register.pythons
         self._dependencies = self._offline_wheels()
         self._register.hub_host = hosts.hub_host(site, self._register.hub_host)
         self._root = self._root_certificate()
@@ -141,7 +152,7 @@ class _Provisioning:
         )
         files = {bundle.MANIFEST: as_json(manifest), **self._shared_site, **self._own_wheel, **own}
         if self._options.installable:
-            files |= bundle_files(self._site, holder.member)
+            files |= bundle_files(self._site, holder.member, self._pinned)
         mirror(folder, files, ("site", "wheels", "install"))
 
     def _keyring(self, folder: Path) -> Keyring:
@@ -184,9 +195,17 @@ class _Provisioning:
         if self._options.offline:
             with tempfile.TemporaryDirectory() as scratch:
                 store(Path(scratch) / wheel.NAME, self._own_wheel[f"wheels/{wheel.NAME}"])
-                wheel.download_dependencies(Path(scratch) / wheel.NAME, Path(scratch) / "wheels", kept)
+                pythons = self._register.pythons or tuple(pins.SYSTEMS)
+                wheel.download_dependencies(
+                    Path(scratch) / wheel.NAME, Path(scratch) / "wheels", kept, pythons
+                )
                 shutil.rmtree(kept, ignore_errors=True)
                 shutil.move(Path(scratch) / "wheels", kept)
+        elif kept.is_dir() and (lacking := wheel.lacking_in(kept)):
+            self._notes.append(
+                f"the wheels that were kept lack {', '.join(lacking)}. "
+                "For nodes that have no Internet, run this again with --offline"
+            )
         return {f"wheels/{path.name}": path.read_bytes() for path in sorted(kept.glob("*.whl"))}
 
 
@@ -203,6 +222,27 @@ def _check(site: Site, options: ProvisionOptions, names: list[str]) -> None:
         raise InputError(
             "--public-cert", f"the certificate is for none of {', '.join(sorted(set(names)))}", fix
         )
+
+
+def _check_pins(site: Site, pinned: list[pins.Pin], folder: Path, options: ProvisionOptions) -> list[str]:
+    """Refuses a package that a node could never install, and returns notes on those that it might not."""
+    named = options.pythons or (Fleet.open(folder).register.pythons if (folder / REGISTER).exists() else ())
+    pythons, notes = named or tuple(pins.SYSTEMS), []
+    earlier = folder / "hub/install/requirements.txt"
+    # A fleet that has had a pin all along may well run on a Python that allows it.
+    accepted = earlier.read_text("utf-8").splitlines() if earlier.is_file() and not named else []
+    for pin in pinned:
+        if problem := pins.impossible(pin, pythons):
+            fix = f"Install a version of {pin.name} here that allows it, and rehearse with that"
+            if allowed := [python for python in pins.SYSTEMS if pin.allows(python)]:
+                fix += (
+                    f". Or put {pins.SYSTEMS[allowed[-1]]} on every machine, and add --python {allowed[-1]}"
+                )
+            if str(pin) not in accepted:
+                raise InputError(site.path, problem, f"{fix}.")
+            notes.append(f"{problem}. {fix}")
+        notes += pins.doubts(pin, pythons)
+    return notes
 
 
 def _open_or_found(site: Site, folder: Path) -> Fleet:

@@ -12,6 +12,7 @@ import sys
 import tempfile
 import tomllib
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import fogtrail
@@ -21,8 +22,6 @@ log = logging.getLogger(__name__)
 
 NAME = f"fogtrail-{fogtrail.__version__}-py3-none-any.whl"
 _PACKAGES = ("broker", "device_client", "edge_node", "fogtrail", "provisioning", "trials")
-# Raspberry Pi OS Bookworm and Trixie, and Ubuntu 24.04 between them.
-PYTHONS = ("3.11", "3.12", "3.13")
 # Pure Python, but published without a wheel.
 _SOURCE_ONLY = ("gpsd_py3",)
 # Bookworm has glibc 2.36.
@@ -49,7 +48,7 @@ def own_wheel() -> bytes:
     return packed.getvalue()
 
 
-def download_dependencies(wheel: Path, into: Path, earlier: Path) -> None:
+def download_dependencies(wheel: Path, into: Path, earlier: Path, pythons: Sequence[str]) -> None:
     """Fetches what a node needs, for arm64, with pip and whatever index pip is set to use."""
     into.mkdir()
     for name in _SOURCE_ONLY:
@@ -59,11 +58,22 @@ def download_dependencies(wheel: Path, into: Path, earlier: Path) -> None:
         else:
             log.info("building a wheel of %s", name)
             _pip("wheel", "--no-deps", f"--wheel-dir={into}", name)
-    for python in PYTHONS:
+    for python in pythons:
         log.info("fetching the arm64 wheels for Python %s", python)
         target = [f"--python-version={python}", *(f"--platform={platform}" for platform in _PLATFORMS)]
         _pip("download", "--only-binary=:all:", *target, f"--find-links={into}", f"--dest={into}", str(wheel))
     (into / wheel.name).unlink(missing_ok=True)
+
+
+def lacking_in(folder: Path) -> list[str]:
+    """A node's own dependencies that have no wheel there, as when an earlier version of fogtrail filled it."""
+    from packaging.requirements import Requirement
+    from packaging.utils import canonicalize_name
+
+    held = {canonicalize_name(path.name.partition("-")[0]) for path in folder.glob("*.whl")}
+    needs, node = map(Requirement, _requirements()[1]), {"sys_platform": "linux", "extra": ""}
+    wanted = [need.name for need in needs if need.marker is None or need.marker.evaluate(node)]
+    return [name for name in wanted if canonicalize_name(name) not in held]
 
 
 def _pip(*arguments: str) -> None:

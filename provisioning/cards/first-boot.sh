@@ -120,12 +120,16 @@ hook() {
     [ -e /run/systemd/generator/kernel-command-line.service ] || systemctl --no-block start "$SERVICE"
 }
 
-finish() {
+wait_to_scrub() {
     for _ in $(seq 60); do
-        if scrub_cloud_init; then break; fi
+        if scrub_cloud_init; then return; fi
         sleep 5
     done
-    scrub_cloud_init || { say "Installed, but cloud-init has not finished, so its files stay for now." && exit 1; }
+    scrub_cloud_init
+}
+
+finish() {
+    wait_to_scrub || { say "Installed, but cloud-init has not finished, so its files stay for now." && exit 1; }
     say "Done. The keys and passwords have left this partition."
     rm "$WORK/card/settings"
     settle
@@ -141,7 +145,14 @@ run() {
         mkdir "$WORK/bundle"
         tar -x -m -f "$WORK/card/bundle.tar" -C "$WORK/bundle"
         say "Installing. Addresses: $(hostname -I)"
-        if ! sh "$WORK/bundle/install/install.sh" --replace --runtime "$runtime" --not-before "$flashed_at"; then
+        status=0
+        sh "$WORK/bundle/install/install.sh" --replace --runtime "$runtime" --not-before "$flashed_at" || status=$?
+        if [ "$status" = 4 ]; then
+            wait_to_scrub || true
+            say "Not installed, and trying again would not help: see the error above."
+            settle
+            exit 4
+        elif [ "$status" != 0 ]; then
             scrub_cloud_init || true
             say "Not installed yet; trying again in 30 s. Addresses: $(hostname -I)"
             settle

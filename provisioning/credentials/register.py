@@ -35,6 +35,8 @@ class Register(msgspec.Struct):
     devices: dict[Name, Device] = {}
     # The serial numbers of the certificates of each identity that is revoked.
     revoked: dict[Name, list[str]] = {}
+    # The versions of Python on its machines, where the operator has named them.
+    pythons: tuple[str, ...] = ()
 
     @property
     def members(self) -> dict[str, Member]:

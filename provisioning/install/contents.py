@@ -1,18 +1,13 @@
 """The files under `install/` in a bundle."""
 
-import functools
-import importlib.metadata
-import logging
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from broker.fleet.access import Member
-from fogtrail.modules.loading import imported_packages
 from fogtrail.site import Site
-
-log = logging.getLogger(__name__)
+from provisioning.install.pins import Pin
 
 # Where the installer leaves the running release's bundle.
 INSTALLED_BUNDLE = Path("/opt/fogtrail/current/bundle")
@@ -21,7 +16,7 @@ HUB_INFLUX = "http://127.0.0.1:8186"
 _FILES = Path(__file__).with_name("files")
 
 
-def bundle_files(site: Site, member: Member | None) -> dict[str, bytes]:
+def bundle_files(site: Site, member: Member | None, pins: Sequence[Pin] = ()) -> dict[str, bytes]:
     """By path in the bundle. `member` is None for the hub."""
     files = {"install/install.sh": shipped(_FILES / "install.sh")}
     for source, folder in (("system", "system"), ("node" if member else "hub", "units")):
@@ -36,9 +31,7 @@ def bundle_files(site: Site, member: Member | None) -> dict[str, bytes]:
             del files["install/units/fogtrail-influxdb.service"], files["install/units/influxdb.conf"]
             unit = "install/units/fogtrail-hub.service"
             files[unit] = files[unit].replace(f" --influx {HUB_INFLUX}".encode(), b"")
-    requirements = "".join(
-        f"{line}\n" for line in ["# What the site's modules import.", *_requirements(site)]
-    )
+    requirements = "".join(f"{line}\n" for line in ["# What the site's modules import.", *pins])
     return files | {
         "install/settings": shell_settings(settings),
         "install/requirements.txt": requirements.encode(),
@@ -52,28 +45,6 @@ def shipped(path: Path) -> bytes:
 
 def shell_settings(settings: Mapping[str, object]) -> bytes:
     return "".join(f"{name}={shlex.quote(str(value))}\n" for name, value in settings.items()).encode()
-
-
-def _requirements(site: Site) -> list[str]:
-    """At the versions that are installed here, so that the field computes what the rehearsal did."""
-    imported = {name for app in site.catalogue.values() for name in imported_packages(app)}
-    providers = importlib.metadata.packages_distributions() if imported else {}
-    pins = set()
-    for name in sorted(imported & providers.keys()):
-        for provider in map(importlib.metadata.distribution, providers[name]):
-            # One that came from a folder or a URL may share its name with a stranger's on the index.
-            if provider.read_text("direct_url.json"):
-                _warn_of_unlisted(name)
-            else:
-                pins.add(f"{provider.name}=={provider.version}")
-    return sorted(pins)
-
-
-@functools.cache
-def _warn_of_unlisted(name: str) -> None:
-    log.warning(
-        "note: nodes will lack `%s`, which is not from pip's index. Put its code beside the application", name
-    )
 
 
 def _node_settings(member: Member) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import re
 from pathlib import Path
 
 from fogtrail.errors import InputError
@@ -20,6 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the fleet folder: new, or to bring up to date",
     )
     parser.add_argument("--offline", action="store_true", help="add the arm64 wheels that the nodes need")
+    parser.add_argument(
+        "--python",
+        action="append",
+        default=[],
+        metavar="X.Y",
+        help="the machines' Python: 3.11 on Bookworm, 3.13 on Trixie; may be repeated (default: 3.11 to 3.13)",
+    )
     parser.add_argument("--renew", action="store_true", help="issue every certificate again")
     parser.add_argument(
         "--rekey", action="append", default=[], metavar="NODE", help="revoke and replace a key; also `@hub`"
@@ -46,6 +54,10 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--public-cert and --public-key", "only one of them is given", "Give both.")
     if not 0 <= args.serial < 2**53:
         raise InputError(f"--serial {args.serial}", "is out of range", "Use what `fogtrail status` suggests.")
+    for python in args.python:
+        if not re.fullmatch(r"3\.(1[1-9]|[2-9][0-9])", python):
+            fix = "Write it as 3.11 for Bookworm, or 3.13 for Trixie."
+            raise InputError(f"--python {python}", "is not a Python that fogtrail runs on", fix)
     public = PublicCertificate.read(args.public_cert, args.public_key) if args.public_cert else None
     site = load_site(args.site)
     notes = check_site(site)
@@ -54,7 +66,16 @@ def run(args: argparse.Namespace) -> int:
             'the site offers no application, so no device can be enrolled. Add, say, apps = ["steps"]'
         )
     outcome = provision(
-        site, args.out, ProvisionOptions(args.offline, args.renew, tuple(args.rekey), public, args.serial)
+        site,
+        args.out,
+        ProvisionOptions(
+            args.offline,
+            args.renew,
+            tuple(args.rekey),
+            public,
+            args.serial,
+            pythons=tuple(sorted(set(args.python))),
+        ),
     )
     fleet, width = outcome.fleet, max(map(len, outcome.changes))
     for name, parts in outcome.changes.items():

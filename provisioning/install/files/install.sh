@@ -8,7 +8,8 @@
 #   back    runs the last release that came up before this one
 #
 # With none of them it stages and switches. It may be cut short anywhere and run again: a folder counts only
-# once it has its `.complete` mark, and a release changes by the renaming of one link.
+# once it has its `.complete` mark, and a release changes by the renaming of one link. Status 4 says that
+# this bundle can never be installed on this machine, so that trying again is of no use.
 set -eu
 umask 022
 export LC_ALL=C DEBIAN_FRONTEND=noninteractive PATH=/usr/sbin:/usr/bin:/sbin:/bin
@@ -20,6 +21,7 @@ STEADY_S=5
 
 say() { printf '%s\n' "$*" >&2; }
 fail() { say "error: $*"; exit 1; }
+give_up() { say "error: $*"; exit 4; }
 
 read_settings() {
     role='' machine='' packages='' units=''
@@ -133,6 +135,26 @@ pip_install() {
         --find-links "$bundle/wheels" --requirement "$bundle/install/requirements.txt" "$@"
 }
 
+# pip exits with 1 whatever went wrong, and says "No matching distribution" with no network too.
+explain_pip() {
+    say "$1"
+    case $1 in
+    *'No space left on device'*) fail "pip ran out of room. Free some, or use a larger card." ;;
+    *'Retrying (Retry'* | *'Could not fetch URL'* | *'timed out'* | *'Connection broken'* | *'HTTP error'*) ;;
+    *'(from versions: '[0-9]* | *'different '[Pp]'ython'* | *ResolutionImpossible* | *'subprocess-exited-with-error'* | *'Failed to build'*)
+        give_up "this machine's $(python3 --version) on $(uname -m) cannot have the package that pip names above." \
+            "The network is not at fault. Install another version of it on the operator's machine, or use another" \
+            "system here; then run \`fogtrail provision\`, and flash or deploy again."
+        ;;
+    *'(from versions: none)'*)
+        fail "pip's index does not offer the package that pip names above for $(python3 --version) on $(uname -m)." \
+            "Check that it is published for those, and that no login page stands in for the index."
+        ;;
+    *) fail "pip could not install fogtrail, for the reason above." ;;
+    esac
+    fail "pip could not reach its index. Give this machine the Internet; an arm64 node can do with --offline."
+}
+
 make_venv() {
     [ ! -e "$venv/.complete" ] || return 0
     say "Making the Python environment."
@@ -143,8 +165,7 @@ make_venv() {
     if ! pip_install --no-index "$1" >/dev/null 2>&1; then
         say "The bundle does not hold every wheel for this machine; fetching the rest."
         wait_for_clock
-        pip_install --prefer-binary "$1" >&2 ||
-            fail "pip could not install fogtrail. Give this machine the Internet; an arm64 node can do with --offline."
+        said=$(pip_install --prefer-binary "$1" 2>&1) || explain_pip "$said"
     fi
     mark_complete "$venv"
 }
@@ -181,7 +202,7 @@ is_running() {
 
 stage() {
     python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
-        fail "fogtrail needs Python 3.11. Use Debian 12, Raspberry Pi OS Bookworm, Ubuntu 24.04 or later."
+        give_up "fogtrail needs Python 3.11. Use Debian 12, Raspberry Pi OS Bookworm, Ubuntu 24.04 or later."
     refuse_another_machine
     runtime=${runtime:-$(cat "$ROOT/current/runtime" 2>/dev/null || echo docker)}
     raise_clock

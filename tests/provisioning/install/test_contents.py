@@ -14,6 +14,7 @@ from fogtrail.site import Hub, Node, Site
 from fogtrail.site_file import load_site
 from provisioning import cards
 from provisioning.install import bundle_files
+from provisioning.install.pins import module_pins
 from tests.needs import program
 from tests.rehearsal.park import write_site
 from trials import cli
@@ -75,7 +76,8 @@ def test_what_modules_import_is_pinned(tmp_path):
     (tmp_path / "chain.py").write_text(
         "import json, yaml, fogtrail.modules\n" + (tmp_path / "chain.py").read_text()
     )
-    pins = bundle_files(load_site(path), MEMBER)["install/requirements.txt"].decode().splitlines()[1:]
+    site = load_site(path)
+    pins = bundle_files(site, MEMBER, module_pins(site))["install/requirements.txt"].decode().splitlines()[1:]
     assert pins == [f"PyYAML=={importlib.metadata.version('PyYAML')}"]
 
 
