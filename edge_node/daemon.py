@@ -80,7 +80,7 @@ class Daemon:
         self._uplink = Uplink(me, options.folder / "spool", site.limits.spool_mb, self._send_telemetry)
         self._link = Link(site, directory, me, self.handle, self._uplink.receive, emulate=options.emulate)
         self._waker = Waker(lambda: self.handle([None]))
-        self._resource_monitor = ResourceMonitor(self._engine)
+        self._resource_monitor = ResourceMonitor(self._engine, options.folder if options.emulate else None)
         self._stopping = asyncio.Event()
         self._is_hurried = self._is_closed = self._will_flush = False
         self._fatal_phase: Phase | None = None

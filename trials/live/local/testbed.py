@@ -26,7 +26,7 @@ from trials.live.local.links import LocalLinks
 from trials.live.local.node import LocalNode
 from trials.live.local.observer import SiteObserver
 from trials.live.local.overload import OverloadDetector, calm_down
-from trials.live.local.workspace import workspace
+from trials.live.local.workspace import spools_kept_on_failure, workspace
 from trials.live.recording import influx_export
 from trials.live.recording.importing import import_spools
 from trials.live.recording.influx import Influx, InfluxClient, InfluxError
@@ -277,4 +277,5 @@ async def open_testbed(site: Site, settings: RunSettings) -> AsyncIterator[Testb
             )
             yield testbed
         finally:
-            await testbed.close()
+            with spools_kept_on_failure(private, settings.out):
+                await testbed.close()
