@@ -12,7 +12,12 @@ from fogtrail.protocol.control import ToDevice
 from fogtrail.protocol.link_events import Reachable, Received, Unreachable
 from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.tasks import Ack, Data
-from fogtrail.site import Site
+from fogtrail.site import Site, Timing
+
+
+def longest_wait_s(timing: Timing) -> float:
+    """Long enough for the nodes to give up on a vanished instance, and to start it again."""
+    return timing.give_up_s + 6 * timing.silence_s
 
 
 class Session:
@@ -21,7 +26,7 @@ class Session:
     def __init__(
         self, identity: DeviceIdentity, site: Site, workers: Mapping[str, Worker], *, emulate_coverage: bool
     ) -> None:
-        self.identity = identity
+        self.identity, self._timing = identity, site.timing
         self._agenda: Agenda[SessionEffect] = Agenda()
         self.attachment = Attachment(self._agenda, identity, site.timing, self._adopt, emulate_coverage)
         self.dataflow = Dataflow(self._agenda, identity, site, workers, self.attachment.send)
@@ -33,6 +38,11 @@ class Session:
     @property
     def is_deployed(self) -> bool:
         return self.attachment.plan is not None and self.attachment.plan.deployed
+
+    def patience_s(self, *, is_stopped: bool = False) -> float:
+        """How long to wait for one more result after the last reading."""
+        is_stuck = is_stopped or self.attachment.notice or not self.attachment.is_covered
+        return 2 * self._timing.silence_s if is_stuck else longest_wait_s(self._timing)
 
     def handle(self, now: float, event: SessionEvent) -> list[SessionEffect]:
         self._agenda.now = now

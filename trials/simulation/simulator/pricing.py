@@ -35,7 +35,7 @@ class Pricing:
     def price(self, device: str, app: Application, controller: str, placement: Placement) -> Price | None:
         """None if some flow cannot get through."""
         costs, model = _TrueCosts(self, device, app, controller), self.site.model
-        latency_s, module_s, queue_s = costs.critical_path(placement)
+        latency_s, module_s, queue_s = costs.along_critical_path(placement, costs.queue_s)
         if latency_s == math.inf:
             return None
         where = {**placement, SENSOR: DEVICE, ACTUATOR: DEVICE}
@@ -68,6 +68,7 @@ class _TrueCosts(CostModel):
         self._pricing, self._address = pricing, topics.device(device)
         # What was measured has it in already.
         self._overhead_s = 0.0 if app.name in pricing.measured.queue_s else self.model.overhead_ms / 1000
+        self.queue_s = pricing.measured.queue_s.get(app.name, self._overhead_s)
 
     def execution(self, module: str, node: str) -> Cost:
         measured, app, model = self._pricing.measured, self.app, self.model
@@ -80,26 +81,9 @@ class _TrueCosts(CostModel):
             time_s /= min(1.0, max(_LEAST_SHARE, 1 - others_mips / mips))
         return Cost(time_s, time_s * (model.cpu_w if node == DEVICE else model.idle_w))
 
-    def critical_path(self, placement: Placement) -> tuple[float, float, float]:
-        """A task's latency, and how much of it is spent in modules and in their queues."""
-        where = {**placement, SENSOR: DEVICE, ACTUATOR: DEVICE}
-        queue_s = self._pricing.measured.queue_s.get(self.app.name, self._overhead_s)
-        done = {SENSOR: (self.links.sensor_ms / 1000, 0.0, 0.0)}
-        for name in (*self.app.order, ACTUATOR):
-            node = where[name]
-            at_s, running_s, queued_s = max(
-                (done[f.source][0] + self._crossing_s(f.bytes, where[f.source], node), *done[f.source][1:])
-                for f in self.app.flows_into[name]
-            )
-            runs_s, waits_s = self.execution(name, node).time_s, 0.0 if node == DEVICE else queue_s
-            done[name] = at_s + runs_s + waits_s, running_s + runs_s, queued_s + waits_s
-        return done[ACTUATOR]
-
     def _crossing_s(self, size_bytes: int, source: str, destination: str) -> float:
-        return (
-            self.route(source, destination).latency_s
-            + self.transmission(size_bytes, source, destination).time_s
-            + self._overhead_s * (source != destination)
+        return super()._crossing_s(size_bytes, source, destination) + self._overhead_s * (
+            source != destination
         )
 
     def _find_route(self, source: str, destination: str) -> Route:

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from device_client.coverage import Coverage
 from device_client.positions.selection import open_walk
 from device_client.positions.walks import Walk
+from device_client.session.engine import longest_wait_s
 from device_client.session.events import Leave
 from device_client.walking import Walking
 from edge_node.engines.clustering.discovery import discover
@@ -140,7 +141,9 @@ class Simulation:
         walking = Walking(self.site, walker, coverage, emulate=True)
         walking.source = walk
         odometer = (
-            Odometer(walk, self.seconds + self._patience_s) if may_doze and not walker.gps_noise_m else None
+            Odometer(walk, self.seconds + longest_wait_s(self.site.timing))
+            if may_doze and not walker.gps_noise_m
+            else None
         )
         return SimulatedDevice(self._world, walker, walking, odometer, self.touch)
 
@@ -197,19 +200,12 @@ class Simulation:
         capacity = min(site.limits.buffer_tasks, math.ceil(site.limits.buffer_mb * 2**20 / reading_bytes))
         return Account(first_s, interval_s, tasks, capacity)
 
-    @property
-    def _patience_s(self) -> float:
-        return self.site.timing.give_up_s + 6 * self.site.timing.silence_s
-
     def _wait_for_results(self, name: str, since: float) -> None:
         """For as long as a real client would."""
         now, account, device = self.timeline.now, self.accounts[name], self.devices[name]
-        attachment = device.session.attachment
-        is_stuck = attachment.notice or not attachment.is_covered
-        patience_s = 2 * self.site.timing.silence_s if is_stuck else self._patience_s
         if account.is_closed:
             return
-        if account.is_behind(now - self.zero_s) and now - since < patience_s:
+        if account.is_behind(now - self.zero_s) and now - since < device.session.patience_s():
             self.timeline.after(_STEP_S, self._wait_for_results, name, since)
             return
         account.close()
