@@ -55,6 +55,8 @@ class GpsdSource:
     def problem(self) -> str | None:
         if self._latest.fresh():
             return None
+        if self._latest.refusal and not self._trouble:
+            return f"{self._name} answers, but {self._latest.refusal}. Give the receiver a view of the sky."
         return self._trouble or f"the fix of {self._name} is stale. Check the receiver and its cable."
 
     def read(self, elapsed_s: float) -> Fix | None:

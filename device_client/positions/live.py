@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 
 from device_client.positions.fix import Fix
-from fogtrail.geo import Point, offset_m
+from fogtrail.geo import VAGUE_FIX_M, Point, offset_m
 
 # Over less time than this, a receiver's scatter would swamp a walker's movement.
 _BASELINE_S = 3.0
@@ -31,12 +31,14 @@ def velocity_mps(speed_mps: float, course_degrees: float) -> tuple[float, float]
 
 
 class LatestFix:
-    """One thread may `accept` while another reads `fresh`."""
+    """A receiver's latest usable fix. One thread may `accept` while another reads `fresh`."""
 
     def __init__(self, stale_s: float, clocks: ClockPair = system_clocks) -> None:
         self._stale_s, self._clocks = stale_s, clocks
         self._latest: tuple[Fix, float, float] | None = None
         self._trail: deque[tuple[float, Point]] = deque(maxlen=200)
+        # Why the receiver's last report was not used.
+        self.refusal: str | None = None
 
     def accept(
         self,
@@ -46,6 +48,12 @@ class LatestFix:
         accuracy_m: float | None,
         age_s: float = 0.0,
     ) -> None:
+        self.refusal = None
+        if accuracy_m is not None and accuracy_m > VAGUE_FIX_M:
+            self.refusal = (
+                f"its fixes may be {accuracy_m:,.0f} m out, and over {VAGUE_FIX_M:.0f} m is too vague"
+            )
+            return
         derived = self._derive(point, fix_time_s)
         steady_s, wall_s = self._clocks()
         fix = Fix(point.lat, point.lon, *(velocity or derived), accuracy_m)

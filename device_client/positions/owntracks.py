@@ -123,3 +123,7 @@ class OwnTracksSource:
         self._latest.accept(
             Point(message.lat, message.lon), time_s, velocity, accuracy_m, max(0, now_s - time_s)
         )
+        if refusal := self._latest.refusal:
+            self._trouble = (
+                f"the phone reports, but {refusal}. Allow the app precise location, and go outdoors."
+            )

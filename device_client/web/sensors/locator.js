@@ -7,12 +7,14 @@ const STALE_S = 10;
 const ASK_AFTER_S = 3;
 // Over less time than this, a receiver's scatter would swamp a walker's movement.
 const BASELINE_S = 3;
+// A fix that states a larger error is a guess from a mast or an address, and could lie in any nearby cell.
+const VAGUE_FIX_M = 100;
 const PERMISSION_DENIED = 1;
 const OPTIONS = { enableHighAccuracy: true, maximumAge: 0 };
 
 export class Locator {
   isDenied = false;
-  // The latest fix, however old: {lat, lon, east_mps, north_mps, accuracy_m}.
+  // The latest usable fix, however old: {lat, lon, east_mps, north_mps, accuracy_m}.
   last = null;
   #clock;
   #onFix;
@@ -58,7 +60,7 @@ export class Locator {
 
   #accept = ({ coords: { latitude: lat, longitude: lon, accuracy, speed, heading } }) => {
     this.isDenied = false;
-    if (!(Math.abs(lat) <= 90 && Math.abs(lon) <= 180) || (!lat && !lon)) return;
+    if (!(Math.abs(lat) <= 90 && Math.abs(lon) <= 180) || (!lat && !lon) || accuracy > VAGUE_FIX_M) return;
     const derived = this.#derive({ lat, lon, t: this.#clock.now() });
     const isTold = speed === 0 || (speed > 0 && Number.isFinite(heading));
     const [east_mps, north_mps] = isTold ? velocityMps(speed, heading || 0) : derived;

@@ -6,12 +6,16 @@ import socket
 import socketserver
 import subprocess
 import threading
+from datetime import UTC, datetime
 
 import pytest
 
+from device_client.coverage import Coverage
 from device_client.positions.gpsd_source import GpsdSource
 from device_client.positions.live import LatestFix
+from device_client.walking import Walking
 from fogtrail.geo import Point, moved
+from fogtrail.site import Node, Site, Walker
 from tests.device_client.tracks.test_formats import LOGS, gpsd_reports, same_place
 from tests.needs import program, shared, until
 
@@ -102,6 +106,30 @@ def test_no_receiver_no_fix_null_island_a_stale_fix_and_nonsense(scripted):
     until(lambda: "protocol" in source.problem)
     answer.update(tpv=[tpv | {"time": "2001-01-01T00:00:01Z"}])
     until(lambda: source.read(0))
+
+
+def test_a_vague_fix_leaves_a_still_walker_with_the_same_nodes(scripted):
+    source, answer = scripted
+    home, away = Point(1, 2), moved(Point(1, 2), 1500, 0)
+    site = Site(name="s", nodes=(Node("home", 1, home.lat, home.lon), Node("away", 1, away.lat, away.lon)))
+    walking = Walking(site, Walker("w"), Coverage(site.nodes), emulate=False)
+    walking.source = source
+
+    def report(point, error_m):
+        tpv = {"mode": 2, "lat": point.lat, "lon": point.lon, "eph": error_m}
+        answer.update(active=1, tpv=[tpv | {"time": datetime.now(UTC).isoformat()}])
+
+    report(home, 8)
+    until(lambda: walking.step(0, 0).whereabouts)
+    report(away, 2000)
+
+    def has_no_fix():
+        step = walking.step(1, 1)
+        assert [beacon.id for beacon in step.sensed] == ["home"]
+        return step.whereabouts is None
+
+    until(has_no_fix)
+    assert "too vague" in source.problem
 
 
 def test_a_fix_from_before_sleep_is_stale_and_gives_no_velocity():

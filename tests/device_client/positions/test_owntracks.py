@@ -49,6 +49,9 @@ def test_a_phone_through_a_real_broker(port, monkeypatch):
         send(location(lat=0, lon=0))
         send({"_type": "lwt"})
         until(lambda: "lost its connection" in source.problem)
+        send(location(age_s=20, lat=-37.81, acc=2000))
+        until(lambda: "2,000 m out" in source.problem)
+        assert source.read(0) is None
         send(location(age_s=10, vel=18, cog=90, acc=7))
         fix = until(lambda: source.read(0))
         assert (fix.lat, fix.east_mps, fix.accuracy_m, source.problem) == (-37.8, 5, 7, None)

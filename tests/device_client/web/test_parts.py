@@ -60,6 +60,14 @@ def coordinates(point, speed=None, heading=None):
     return {"latitude": point.lat, "longitude": point.lon, "accuracy": 5, "speed": speed, "heading": heading}
 
 
+def test_a_vague_fix_does_not_move_a_still_walker(bench):
+    home = Point(48.1, 11.5)
+    fixes = [(0, coordinates(home)), (1, coordinates(moved(home, 900, 0)) | {"accuracy": 2000})]
+    fix = locate(bench, fixes, 2)
+    assert (fix["lon"], fix["east_mps"]) == (home.lon, 0)
+    assert locate(bench, fixes[1:], 2) is None
+
+
 @pytest.mark.parametrize(
     ("speed", "heading", "velocity"),
     [(None, None, (30, -1)), (2, None, (30, -1)), (2, 0, (0, 2)), (2, 90, (2, 0)), (0, float("nan"), (0, 0))],
