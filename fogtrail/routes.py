@@ -1,10 +1,11 @@
 """The hierarchy of nodes, and the paper's rule for the next hop."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 import msgspec
 
 from fogtrail.geo import distance_m
+from fogtrail.node_index import NodeIndex
 from fogtrail.site import ClusterRule, Node, share_cluster
 
 # Stands where a node's id would, for the user's own device. No id can hold an `@`.
@@ -40,6 +41,41 @@ def parent_rank(node: Node, candidate: Node) -> tuple[int, int]:
     return candidate.level, round(distance_m(node, candidate))
 
 
+class SettledHierarchy:
+    """What clustering arrives at when all of some nodes are up, worked out for one node at a time.
+
+    On a dense site every node is every other's cluster member, so listing them all takes quadratic time.
+    """
+
+    def __init__(self, nodes: Sequence[Node], rule: ClusterRule) -> None:
+        self.nodes, self._rule = nodes, rule
+        self._levels: dict[int, list[Node]] = {}
+        for node in nodes:
+            self._levels.setdefault(node.level, []).append(node)
+        self._indexes = {level: NodeIndex(peers) for level, peers in self._levels.items()}
+
+    @property
+    def roots(self) -> list[Node]:
+        return self._levels[max(self._levels)]
+
+    def parent(self, node: Node) -> str | None:
+        """The first by `parent_rank`, and then by id."""
+        level = min((level for level in self._levels if level > node.level), default=None)
+        return None if level is None else self._indexes[level].nearest(node)
+
+    def members(self, node: Node) -> Iterator[str]:
+        """In no particular order."""
+        if self._rule == "none":
+            return iter(())
+        near = self._indexes[node.level].reaching(node, node.radius_m if self._rule == "overlap" else 0.0)
+        peers = self._levels[node.level] if self._rule == "level" else near
+        return (other.id for other in peers if share_cluster(node, other, self._rule))
+
+    def place(self, node: Node) -> TreePosition:
+        members = tuple(sorted(self.members(node)))
+        return TreePosition(node.id, node.level, node.mips, self.parent(node), members)
+
+
 class Topology:
     """Routes among the places that it holds, which need only be the two ends and their ancestors."""
 
@@ -49,14 +85,7 @@ class Topology:
     @classmethod
     def settled(cls, nodes: Sequence[Node], rule: ClusterRule) -> "Topology":
         """What clustering arrives at when all these nodes are up."""
-
-        def place(node: Node) -> TreePosition:
-            higher = [other for other in nodes if other.level > node.level]
-            parent = min(higher, key=lambda other: (parent_rank(node, other), other.id), default=None)
-            members = sorted(other.id for other in nodes if share_cluster(node, other, rule))
-            return TreePosition(node.id, node.level, node.mips, parent.id if parent else None, tuple(members))
-
-        return cls(map(place, nodes))
+        return cls(map(SettledHierarchy(nodes, rule).place, nodes))
 
     def lineage(self, node: str) -> list[str]:
         """The node, its parent, and so on up."""

@@ -18,6 +18,7 @@ LIMIT_MIB = 8
 Keys = tuple[str | int, ...]
 T = TypeVar("T")
 
+_MOST_LISTED = 40
 _ID = re.compile(r"\w[\w.-]{0,62}")
 _TYPE_WORDS = {
     "int": "a whole number",
@@ -36,7 +37,8 @@ def is_id(text: str) -> bool:
 
 def suggestion(word: str, known: list[str]) -> str:
     close = difflib.get_close_matches(word.lower(), known, n=1)
-    return f"Did you mean `{close[0]}`?" if close else f"Use one of: {', '.join(known)}."
+    listed = ", ".join(known[:_MOST_LISTED]) + (", ..." if len(known) > _MOST_LISTED else "")
+    return f"Did you mean `{close[0]}`?" if close else f"Use one of: {listed}."
 
 
 class TomlFile:

@@ -1,8 +1,10 @@
+import random
+
 import pytest
 
 from fogtrail.geo import Point, moved
-from fogtrail.routes import Topology, TreePosition
-from fogtrail.site import Node
+from fogtrail.routes import Topology, TreePosition, parent_rank
+from fogtrail.site import Node, share_cluster
 
 #            r
 #      p1 ~~ p2    p3        ~ joins cluster members
@@ -71,3 +73,18 @@ def test_clusters_overlap_and_the_nearest_parent_wins_whatever_its_range():
 def test_each_cluster_rule(rule, members):
     nodes = [node("a", 1, 0), node("b", 1, 150), node("c", 1, 350), node("d", 1, 5000)]
     assert Topology.settled(nodes, rule).places["a"].members == tuple(members)
+
+
+@pytest.mark.parametrize("rule", ["overlap", "within", "level", "none"])
+@pytest.mark.parametrize(("centre", "spread_m"), [((48, 11), 2), ((48, 11), 3000), ((-16, 180), 3000)])
+def test_the_index_finds_what_a_look_at_every_node_does(rule, centre, spread_m):
+    draw, nodes = random.Random(5), []
+    for number in range(150):
+        at = moved(Point(*centre), draw.uniform(-1, 1) * spread_m, draw.uniform(-1, 1) * spread_m)
+        range_m = draw.choice([0, 50, 200, 2500])
+        nodes.append(Node(f"n{number}", draw.choice([1, 1, 2, 4]), at.lat, at.lon, range_m))
+    places = Topology.settled(nodes, rule).places
+    for node in nodes:
+        ranked = sorted((parent_rank(node, other), other.id) for other in nodes if other.level > node.level)
+        assert places[node.id].parent == (ranked[0][1] if ranked else None)
+        assert list(places[node.id].members) == sorted(o.id for o in nodes if share_cluster(node, o, rule))

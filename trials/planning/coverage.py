@@ -1,12 +1,13 @@
 """Where a walk is in range of level 1, and the handovers that this calls for."""
 
-from bisect import bisect_left, bisect_right
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 from device_client.positions.walks import Waypoint
 from fogtrail.geo import Point, disc_crossing, distance_m, moved, offset_m
+from fogtrail.node_index import NodeIndex
 from fogtrail.site import Node
 
 # Stretches that meet but for rounding count as one.
@@ -23,53 +24,53 @@ class Stay(NamedTuple):
 
 class WalkCoverage:
     def __init__(self, nodes: Iterable[Node]) -> None:
-        self._nodes = sorted((node for node in nodes if node.level == 1), key=lambda node: node.lat)
-        self._lats = [node.lat for node in self._nodes]
-        self._reach_m = max(node.radius_m for node in self._nodes)
-        self._reach_degrees = moved(Point(0, 0), 0, self._reach_m).lat
+        ground = sorted((node for node in nodes if node.level == 1), key=lambda node: node.lat)
+        self._index = NodeIndex(ground)
+        # Settles ties between nodes that cover a stretch alike.
+        self._ranks = {node.id: rank for rank, node in enumerate(ground)}
 
     def stays(self, waypoints: Sequence[Waypoint]) -> list[Stay]:
         """The walk from end to end. It joins the nearest node, and leaves one only at the edge of its range.
 
         It then takes the node that will cover it longest, which gives the fewest handovers possible.
         """
-        waiting = sorted(self._probes(waypoints), key=lambda probe: -probe.start_s)
+        waiting = sorted(self._visits(waypoints), key=lambda visit: -visit.start_s)
         (now_s, *start), end_s = waypoints[0], waypoints[-1][0]
         stays: list[Stay] = []
         while now_s < end_s - _SLACK_S:
             here = []
             while waiting and waiting[-1].start_s <= now_s + _SLACK_S:
                 here.append(waiting.pop())
-            here = [probe for probe in here if probe.end_s > now_s + _SLACK_S]
+            here = [visit for visit in here if visit.end_s > now_s + _SLACK_S]
             if not here:
                 stays.append(Stay(now_s, waiting[-1].start_s if waiting else end_s, None))
             elif stays:
-                stays.append(max(here, key=lambda probe: probe.end_s)._replace(start_s=now_s))
+                stays.append(max(here, key=lambda visit: visit.end_s)._replace(start_s=now_s))
             else:
                 stays.append(
-                    min(here, key=lambda probe: distance_m(Point(*start), probe.node or Point(*start)))
+                    min(here, key=lambda visit: distance_m(Point(*start), visit.node or Point(*start)))
                 )
                 waiting += here
             now_s = stays[-1].end_s
         return stays
 
-    def _probes(self, waypoints: Sequence[Waypoint]) -> list[Stay]:
-        probes: dict[str, list[Stay]] = {}
+    def _visits(self, waypoints: Sequence[Waypoint]) -> list[Stay]:
+        visits: dict[str, list[Stay]] = {}
         for (start_s, *start), (end_s, *end) in pairwise(waypoints):
             for node, enter, leave in self._crossings(Point(*start), Point(*end)) if end_s > start_s else ():
-                probe = Stay(start_s + enter * (end_s - start_s), start_s + leave * (end_s - start_s), node)
-                earlier = probes.setdefault(node.id, [])
-                if earlier and probe.start_s <= earlier[-1].end_s + _SLACK_S:
-                    probe = probe._replace(start_s=earlier.pop().start_s)
-                earlier.append(probe)
-        return [probe for own in probes.values() for probe in own]
+                visit = Stay(start_s + enter * (end_s - start_s), start_s + leave * (end_s - start_s), node)
+                earlier = visits.setdefault(node.id, [])
+                if earlier and visit.start_s <= earlier[-1].end_s + _SLACK_S:
+                    visit = visit._replace(start_s=earlier.pop().start_s)
+                earlier.append(visit)
+        return [visit for own in visits.values() for visit in own]
 
     def _crossings(self, start: Point, end: Point) -> Iterator[tuple[Node, float, float]]:
         """Each disc that a straight leg passes through, with the shares of the leg at which it does."""
-        low = bisect_left(self._lats, min(start.lat, end.lat) - self._reach_degrees)
-        high = bisect_right(self._lats, max(start.lat, end.lat) + self._reach_degrees)
-        leg_m = offset_m(start, end)
-        for node in self._nodes[low:high]:
+        east_m, north_m = leg_m = offset_m(start, end)
+        # A little over half the leg, since the legs are straight on a plane and the earth is not.
+        near = self._index.reaching(moved(start, east_m / 2, north_m / 2), 0.55 * math.hypot(*leg_m) + 1)
+        for node in sorted(near, key=lambda node: self._ranks[node.id]):
             crossing = disc_crossing(*offset_m(node, start), *leg_m, node.radius_m)
             if crossing and crossing[0] < 1 and crossing[1] > 0:
                 yield node, max(0.0, crossing[0]), min(1.0, crossing[1])

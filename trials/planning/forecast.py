@@ -10,7 +10,7 @@ from typing import NamedTuple
 from device_client.positions.selection import is_live, open_walk
 from device_client.positions.walks import Walk, Waypoint
 from fogtrail.application import Application
-from fogtrail.routes import Topology
+from fogtrail.routes import SettledHierarchy
 from fogtrail.site import Node, Site, Walker
 from trials.planning.coverage import Stay, WalkCoverage
 
@@ -58,7 +58,7 @@ class Crowding(NamedTuple):
 @dataclass(frozen=True)
 class Forecast:
     seconds: float
-    topology: Topology
+    hierarchy: SettledHierarchy
     routes: list[WalkerRoute]
     crowded: list[Crowding]
     # What no placement can mend.
@@ -77,8 +77,8 @@ def forecast(site: Site, seconds: float | None = None) -> Forecast:
         if waypoints[-1][0] < seconds:
             waypoints.append((seconds, *waypoints[-1][1:]))
         routes.append(WalkerRoute(walker, walk, waypoints, coverage.stays(waypoints)))
-    topology = Topology.settled(site.nodes, site.clusters)
-    return Forecast(seconds, topology, routes, _crowded(site, routes), _shortages(site))
+    hierarchy = SettledHierarchy(site.nodes, site.clusters)
+    return Forecast(seconds, hierarchy, routes, _crowded(site, routes), _shortages(site))
 
 
 def _capacity(node: Node) -> Room:

@@ -1,31 +1,36 @@
 """A site's forecast, in words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 from device_client.positions.selection import is_live
-from fogtrail.site import Site
+from fogtrail.site import Node, Site
 from trials.planning.coverage import Stay, length_m
-from trials.planning.forecast import Forecast, WalkerRoute
+from trials.planning.forecast import Crowding, Forecast, WalkerRoute
 
 # More rows than this would push the warnings off the screen.
 MOST_ROWS = 40
 _MOST_NAMES = 6
 
+T = TypeVar("T")
+
 
 def plan_lines(site: Site, plan: Forecast, everything: bool = False) -> Iterator[str]:
-    def capped(rows: list[str], what: str, most: int = MOST_ROWS) -> list[str]:
-        hidden = 0 if everything else max(0, len(rows) - most)
-        return rows[: len(rows) - hidden] + (
-            [f"  ... and {hidden} more {what} (see --all)"] if hidden else []
-        )
+    def capped(
+        items: Sequence[T], lines: Callable[[Sequence[T]], list[str]], what: str, most: int
+    ) -> list[str]:
+        """Only the items that are shown are put into words: one node's members may be thousands."""
+        hidden = 0 if everything else max(0, len(items) - most)
+        more = [f"  ... and {hidden} more {what} (see --all)"] if hidden else []
+        return lines(items[: len(items) - hidden]) + more
 
     levels = sorted({node.level for node in site.nodes})
     counts = ", ".join(f"{sum(n.level == level for n in site.nodes)} at level {level}" for level in levels)
     yield f"{site.name}: {_count(len(site.nodes), 'node')} ({counts}), {_count(len(site.walkers), 'walker')}"
     yield f"policy {site.policy}, migration {site.migration}"
     yield ""
-    header, *rows = _aligned(_node_rows(site, plan, everything))
-    yield from [header, *capped(rows, "nodes")]
+    nodes = sorted(site.nodes, key=lambda node: -node.level)
+    yield from capped(nodes, lambda shown: _aligned(_node_rows(shown, plan, everything)), "nodes", MOST_ROWS)
     if site.walkers:
         handovers = sum(len(route.handovers) for route in plan.routes)
         yield ""
@@ -34,9 +39,10 @@ def plan_lines(site: Site, plan: Forecast, everything: bool = False) -> Iterator
         walkers += [
             f"  {w.id}: follows a live receiver, so has no forecast" for w in site.walkers if is_live(w)
         ]
-        yield from capped(walkers, "walkers", MOST_ROWS // 2)
+        yield from capped(walkers, list, "walkers", MOST_ROWS // 2)
     gaps = [_gap_line(route, gap) for route in plan.routes for gap in route.gaps]
-    warnings = [*_site_warnings(site, plan), *capped(gaps, "gaps", 10), *capped(_crowding(plan), "nodes", 10)]
+    warnings = [*_site_warnings(site, plan), *capped(gaps, list, "gaps", 10)]
+    warnings += capped(plan.crowded, lambda shown: _crowding(shown, plan), "nodes", 10)
     yield ""
     yield from warnings or ["No gaps in coverage are expected, and every node has room."]
 
@@ -51,10 +57,10 @@ def _some(names: Sequence[str], everything: bool, between: str = ", ") -> str:
     return f"{between.join(names[:_MOST_NAMES])} and {len(names) - _MOST_NAMES} more"
 
 
-def _node_rows(site: Site, plan: Forecast, everything: bool) -> list[list[str]]:
+def _node_rows(nodes: Sequence[Node], plan: Forecast, everything: bool) -> list[list[str]]:
     rows = [["level", "node", "parent", "slots", "MIPS", "cluster members"]]
-    for node in sorted(site.nodes, key=lambda node: -node.level):
-        place = plan.topology.places[node.id]
+    for node in nodes:
+        place = plan.hierarchy.place(node)
         sizes = [str(node.slots), f"{node.mips:g}"]
         rows.append(
             [str(node.level), node.id, place.parent or "-", *sizes, _some(place.members, everything) or "-"]
@@ -83,10 +89,10 @@ def _gap_line(route: WalkerRoute, gap: Stay) -> str:
     )
 
 
-def _crowding(plan: Forecast) -> list[str]:
+def _crowding(crowded: Sequence[Crowding], plan: Forecast) -> list[str]:
     lines = []
-    for node, at_s, walkers, lacking in plan.crowded:
-        place = plan.topology.places[node.id]
+    for node, at_s, walkers, lacking in crowded:
+        place = plan.hierarchy.place(node)
         relief = [*(["its cluster"] if place.members else []), *([place.parent] if place.parent else [])]
         outcome = (
             f"The rest must go to {' or '.join(relief)}." if relief else "It has no cluster and no parent."
@@ -99,7 +105,7 @@ def _crowding(plan: Forecast) -> list[str]:
 def _site_warnings(site: Site, plan: Forecast) -> Iterator[str]:
     for shortage in plan.shortages:
         yield f"warning: {shortage}. Add nodes, or raise their `slots`, `mips` or `ram_mb`."
-    roots = [place.id for place in plan.topology.places.values() if place.parent is None]
+    roots = [node.id for node in plan.hierarchy.roots]
     if len(roots) > 1:
         yield f"warning: the site has no single root ({_some(roots, False)}). Add a node a level above them."
     if not site.walkers:

@@ -1,3 +1,4 @@
+import math
 import re
 import subprocess
 import sys
@@ -5,7 +6,7 @@ import sys
 import pytest
 
 from fogtrail.site_file import load_site
-from tests.needs import shared
+from tests.needs import fogtrail, shared
 from trials.cli import main
 from trials.planning.paper import paper_site
 from trials.planning.templates import starter_files, write_new
@@ -98,3 +99,27 @@ def test_a_track_with_swapped_coordinates(command, tmp_path):
     command("init", "--route", "walk.csv")
     edit(tmp_path / "walk.csv", "lat,lon", "lon,lat ")
     assert "look swapped" in command("check", "site.toml", status=2)
+
+
+@pytest.mark.parametrize("spacing", [1e-6, 1e-2], ids=["dense", "sparse"])
+def test_the_distances_that_check_works_out_grow_with_the_nodes(command, tmp_path, monkeypatch, spacing):
+    def distances(count):
+        rows = (f"{48 + spacing * (n // 40)},{11 + spacing * (n % 40)}\n" for n in range(count))
+        (tmp_path / "nodes.csv").write_text("lat,lon\n" + "".join(rows))
+        command("init", f"s{count}", "--nodes", "nodes.csv")
+        calls = []
+        with monkeypatch.context() as patch:
+            patch.setattr(math, "asin", lambda x, asin=math.asin: calls.append(x) or asin(x))
+            assert "more nodes" in command("check", f"s{count}")
+        return len(calls)
+
+    assert distances(1000) < 15 * distances(100)
+
+
+@pytest.mark.parametrize("suffix", ["png", "svg"])
+def test_names_in_any_script_give_at_most_one_plain_note(tmp_path, suffix):
+    node = '[[nodes]]\nid = "入口"\nlevel = 1\nlat = 37.5\nlon = 127.0\n'
+    (tmp_path / "site.toml").write_text(f'name = "서울 नदी $x^"\n{node}', encoding="utf-8")
+    *notes, drew = fogtrail("check", tmp_path, "--plot", tmp_path / f"plan.{suffix}").stderr.splitlines()
+    assert drew.startswith("Drew")
+    assert len(notes) <= 1 and all(note.startswith("note: ") for note in notes)

@@ -82,6 +82,6 @@ def test_the_papers_site():
     assert site == paper_site(3) != replace(paper_site(4), seed=3)
     largest = forecast(paper_site(3, devices=160))
     assert not largest.shortages
-    members = [len(place.members) for place in largest.topology.places.values()]
+    members = [len(largest.hierarchy.place(node).members) for node in largest.hierarchy.nodes]
     assert (max(members), members[30:35]) == (8, [1, 2, 2, 2, 1])
     assert not any(route.gaps for route in largest.routes)

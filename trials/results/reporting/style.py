@@ -3,7 +3,6 @@
 import contextlib
 import io
 import logging
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from trials.planning.lettering import one_note_on_missing_letters
 from trials.results.reporting import font
 
 COLUMN_IN, PAGE_IN = 3.5, 7.16
@@ -66,11 +66,9 @@ def paper_style() -> Iterator[None]:
     """Make, draw and save figures within it. The user's own matplotlibrc has no effect there."""
     for talker in ("fontTools", "matplotlib"):
         logging.getLogger(talker).setLevel(logging.ERROR)
-    with matplotlib.rc_context(), warnings.catch_warnings():
+    with matplotlib.rc_context(), one_note_on_missing_letters():
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_SETTINGS | {"font.family": font.families()})
-        # A browser finds its own font for a script that ours lacks.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
