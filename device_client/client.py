@@ -5,13 +5,15 @@ import logging
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from broker.link import orders
 from broker.link.layer import Link
 from broker.loop import Waker, until
+from broker.mqtt.connection import ID_IN_USE
 from broker.mqtt.directory import Directory
 from broker.telemetry.uplink import Uplink
 from device_client.conditions import Conditions
@@ -75,14 +77,15 @@ class Client:
         workers = {
             name: Worker(load_function(app, name)) for name in app.order if app.modules[name].pin == "device"
         }
-        identity = DeviceIdentity(walker.id, _next_session(options.folder), app.name)
-        self.session = Session(identity, site, workers, emulate_coverage=options.emulate)
+        self._new_session = partial(Session, site=site, workers=workers, emulate_coverage=options.emulate)
+        self.session = self._new_session(DeviceIdentity(walker.id, _next_session(options.folder), app.name))
         self.link = Link(site, directory, me, self._handle, self._uplink.receive, emulate=options.emulate)
         self._waker = Waker(lambda: self._handle([None]))
         # In a local run the sensor would see every node and walker on the machine.
         self._energy = None if options.emulate else open_energy_meter()
         self._began_at: float | None = None
         self._stops = 0
+        self._is_superseded = False
         self._conditions = Conditions(walker.id)
 
     async def walk(self) -> None:
@@ -103,6 +106,10 @@ class Client:
                 log.info("no recorder has taken this device's latest records. %s", fix)
             self.link.close()
             self.walking.source.close()
+        if self._is_superseded:
+            cause = "another walker with this id is connected too, and the nodes serve only the one that began later"
+            fix = "Give each its own id: with --id, or in a fleet with `fogtrail enrol`."
+            raise RunError(self.session.identity.device, cause, fix)
         if self._sampling.error:
             raise self._sampling.error
 
@@ -123,6 +130,8 @@ class Client:
     def obstacle(self) -> str | None:
         """Why no results are coming, if that is known, and what to do."""
         attachment = self.session.attachment
+        if self._is_id_in_use:
+            return ID_IN_USE
         if attachment.notice:
             return attachment.notice.text
         if attachment.controller:
@@ -136,6 +145,28 @@ class Client:
                 return f"the broker at {url} does not accept this device's credential. {fix}"
             return f"the broker at {url} cannot be reached ({problem}). Check that the node is on, and the network."
         return "no node answers. Check that `fogtrail node` runs there, for a site of the same name."
+
+    @property
+    def _is_id_in_use(self) -> bool:
+        return ID_IN_USE in self.link.problems.values()
+
+    def _heed_later_session(self) -> None:
+        """The nodes serve only a device's latest session. If that one is over, this clock is merely behind."""
+        identity, notice = self.session.identity, self.session.attachment.notice
+        if notice is None or notice.later_session is None or self._stops:
+            return
+        if self._is_id_in_use:
+            self._is_superseded = True
+            self.stop(at_once=True)
+        elif self._began_at is None:
+            self._uplink.record(self._status(final=True))
+            number = _next_session(self._options.folder, notice.later_session)
+            self.session = self._new_session(replace(identity, session=number))
+            self._note(
+                "clock-behind",
+                "has a clock that is behind its last walk, and goes on all the same",
+                "warning",
+            )
 
     def _open_sampling(self, app: Application, walker: Walker) -> Sampler | ThreadedSampler:
         readings = open_sensor(
@@ -152,8 +183,8 @@ class Client:
         if self._options.waits_to_begin:
             await until(lambda: self._began_at is not None or self._stops, math.inf)
             return
-        attachment, patience_s = self.session.attachment, self._options.patience_s or math.inf
-        if not await until(lambda: attachment.plan or self._stops, patience_s):
+        patience_s = self._options.patience_s or math.inf
+        if not await until(lambda: self.session.attachment.plan or self._stops, patience_s):
             cause = f"found no controller in {patience_s:g} s: {self.obstacle}"
             raise InputError(self.session.identity.device, cause, "With --patience-s 0 it keeps trying.")
         if not await until(
@@ -165,13 +196,10 @@ class Client:
         self.obey(orders.Begin(self._loop.time()))
 
     async def _wait_for_results(self) -> None:
-        flow, timing = self.session.dataflow, self._site.timing
+        flow = self.session.dataflow
         while flow.under_way and self._stops < 2:
-            before = flow.under_way
-            # Long enough for the nodes to give up on a vanished instance, unless nothing can change any more.
-            is_stuck = self._stops or self.session.attachment.notice or not self.session.attachment.is_covered
-            patience_s = 2 * timing.silence_s if is_stuck else timing.give_up_s + 6 * timing.silence_s
-            stops = self._stops
+            before, stops = flow.under_way, self._stops
+            patience_s = self.session.patience_s(is_stopped=stops > 0)
             if not await until(lambda: flow.under_way < before or self._stops > stops, patience_s):  # noqa: B023
                 self._note(
                     "unfinished", f"gave up on {before} tasks: {self.obstacle or 'no result came'}", "error"
@@ -189,6 +217,7 @@ class Client:
         device, status_at, wall_offset = self.session.identity.device, 0.0, time.time() - self._loop.time()
         while True:
             now = self._loop.time()
+            self._heed_later_session()
             moved = self.walking.step(now, None if self._began_at is None else max(0.0, now - self._began_at))
             self._handle([moved])
             if fix := moved.whereabouts:
@@ -261,14 +290,14 @@ class Client:
         return self.link.send_telemetry(self.session.attachment.controller, payload)
 
 
-def _next_session(folder: Path) -> int:
+def _next_session(folder: Path, after: int = 0) -> int:
     """The time in milliseconds, or one more than last time if the clock has gone back."""
     path = folder / "session"
     try:
         last = int(path.read_text())
     except (OSError, ValueError):
         last = 0
-    session = max(last + 1, time.time_ns() // 1_000_000)
+    session = max(last + 1, after + 1, time.time_ns() // 1_000_000)
     try:
         path.write_text(f"{session}\n")
     except OSError as error:

@@ -31,6 +31,11 @@ _READ_BYTES, _MOST_READ_BYTES = 16 << 10, 256 << 10
 # Publications wait for those that follow them, up to this much.
 _GATHER_BYTES = 16 << 10
 _PILE_BYTES = 8192
+# MQTT 3.1.1 gives no reason for closing a connection. But two clients with one id evict each other as fast as
+# they return, so that many short connections in a row are the sign. They then return more slowly.
+_EVICTIONS, _SHORT_S, _CONTESTED_RETRY_S = 3, 5.0, 2.0
+_CLOSED = "the broker closed the connection"
+ID_IN_USE = "another node or walker with the same id keeps taking the connection; stop it, or change one id"
 _NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 MessageHandler = Callable[[str, bytes], None]
@@ -97,7 +102,13 @@ class Connection:
         self._writing = False
         self._closed = False
         self._retry_s = _FIRST_RETRY_S
+        self._up_at, self._evicted_at, self._evictions = 0.0, 0.0, 0
         self._timer = self._loop.call_later(0, self._attempt)
+
+    @property
+    def is_contested(self) -> bool:
+        """Whether another client keeps connecting with our id. It may be up for the moment."""
+        return self._evictions >= _EVICTIONS and self._loop.time() - self._evicted_at < 1.5 * _SHORT_S
 
     def publish(
         self, topic: str, payload: bytes, qos: int = 0, retain: bool = False, *, more: bool = False
@@ -237,7 +248,7 @@ class Connection:
         if self.up:
             return
         self.up, self._retry_s = True, _FIRST_RETRY_S
-        self.problem = "the broker closed the connection"
+        self.problem, self._up_at = _CLOSED, self._loop.time()
         if self._on_change:
             self._on_change(True)
 
@@ -350,7 +361,11 @@ class Connection:
         self._splitter, self._unwritten = Splitter(), b""
         if self._closed:
             return
-        self._timer = self._loop.call_later(self._retry_s * random.uniform(0.7, 1.3), self._attempt)
+        is_eviction = was_up and problem == _CLOSED and self._loop.time() - self._up_at < _SHORT_S
+        self._evictions = self._evictions + 1 if is_eviction else 0
+        self._evicted_at = self._loop.time()
+        retry_s = _CONTESTED_RETRY_S if self.is_contested else self._retry_s
+        self._timer = self._loop.call_later(retry_s * random.uniform(0.7, 1.3), self._attempt)
         self._retry_s = min(2 * self._retry_s, _SLOWEST_RETRY_S)
         if (was_up or is_first) and self._on_change:
             self._on_change(False)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
-from broker.mqtt.connection import Connection, MessageHandler
+from broker.mqtt.connection import ID_IN_USE, Connection, MessageHandler
 from broker.mqtt.directory import Directory
 
 _IDLE_S = 30.0
@@ -85,8 +85,11 @@ class ConnectionPool:
     @property
     def problems(self) -> dict[str, str]:
         """Why each broker that cannot be reached is out of reach."""
-        ports = self._ports.items()
-        return {url: port.connection.problem for url, port in ports if port.has_failed and port.holders}
+        return {
+            url: ID_IN_USE if port.connection.is_contested else port.connection.problem
+            for url, port in self._ports.items()
+            if port.connection.is_contested or (port.has_failed and port.holders)
+        }
 
     def prune(self) -> None:
         """Closes the connections to brokers that have left the directory."""

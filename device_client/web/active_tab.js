@@ -36,6 +36,7 @@ export class ActiveTab {
       const wish = await new Promise((resolve) => {
         this.#obey = resolve;
         this.walk?.slept.then(resolve);
+        this.walk?.outnumbered.then(() => resolve("start"));
       });
       if (wish === "start") await this.#start();
       else if (wish === "stop") this.walk?.stop();
@@ -51,7 +52,7 @@ export class ActiveTab {
   async #start() {
     if (this.walk && !this.walk.session.dataflow.isOver) return;
     await this.walk?.suspend();
-    this.walk = await Walk.begin(this.#site, this.journal, this.walk?.session.identity.session ?? 0);
+    this.walk = await Walk.begin(this.#site, this.journal, this.walk?.latestSession ?? 0);
   }
 
   /** For a walker who will not be near a node again. The spool stays, as the recorder ignores repeats. */

@@ -19,6 +19,11 @@ export class Walk {
   sensing = null;
   // The latest results, each with the time `at` which it came.
   results = [];
+  // It ended because a later walk with the same code is under way elsewhere.
+  isSuperseded = false;
+  // The highest number that a walk of this device is known to have had.
+  latestSession;
+  #onOutnumbered;
   #site;
   #journal;
   #driver;
@@ -64,6 +69,9 @@ export class Walk {
       const describe = () => ({ isStopped: this.#isStopped });
       this.#driver = new Driver(session, clock, site, journal, { describe, onSleep, onRecord: this.#hear });
     });
+    this.latestSession = session.identity.session;
+    // Settles if it ended before its first reading, to begin again with a higher number.
+    this.outnumbered = new Promise((resolve) => (this.#onOutnumbered = resolve));
     this.#timers = [
       setTimeout(() => this.#report()),
       setInterval(() => this.#report(), site.settings.timing.report_s * 1000),
@@ -128,8 +136,19 @@ export class Walk {
     const anywhere = { type: "moved", whereabouts: null, sensed: [], further: nodes.map((node) => node.id) };
     this.#driver.handle([this.sensing?.moved(nodes) ?? anywhere]);
     if (this.#driver.isClosed) return;
+    this.#heedLaterSession();
     if (this.sensing && this.session.isDeployed) this.sensing.beginSampling(dataflow.sent, this.#driver.handle);
     if (!this.sensing && !dataflow.isOver && !this.#expectsResults()) this.#end(this.clock.now());
+  }
+
+  /** The nodes serve only a device's latest walk. If that one is over, this phone's clock is merely behind. */
+  #heedLaterSession() {
+    const later = this.session.attachment.notice?.laterSession;
+    if (!later || !this.sensing || (this.session.dataflow.sent && !this.link.isContested)) return;
+    [this.latestSession, this.isSuperseded, this.#isStopped] = [later, this.link.isContested, true];
+    this.#stopSensing();
+    this.#end(this.clock.now());
+    if (!this.isSuperseded) this.#onOutnumbered();
   }
 
   /** Patience runs out only in reach of a controller, so that stopping out of range loses nothing. */

@@ -10,6 +10,7 @@ from broker import loop
 from broker.fleet.bundle import Bundle
 from broker.fleet.mosquitto import FleetBroker
 from broker.link import orders
+from broker.link.duplicate_node import refuse_duplicate
 from broker.link.layer import Link
 from broker.mqtt.directory import Directory
 from edge_node.daemon import Daemon, DaemonOptions
@@ -90,6 +91,7 @@ async def _serve(
     membership = Membership(bundle, options.folder) if bundle else None
     directory = membership.directory if membership else Directory(site, args.broker)
     node = directory.nodes[node_id]
+    await refuse_duplicate(site, directory, node_id)
     daemon = Daemon(site, node, directory, options)
     loop.on_stop_signal(daemon.stop)
     if args.supervised:

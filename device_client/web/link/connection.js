@@ -13,6 +13,8 @@ const MOST_BUFFERED_BYTES = 4 << 20;
 // times a second. Heartbeats wait behind it, so a backlog of results would pass for a dead node. Each ping
 // turns the loop once.
 const [BROKER_TURN_BYTES, NUDGE_EVERY_S] = [4096, 0.005];
+// Two clients with one id evict each other, as in broker/mqtt/connection.py.
+const [EVICTIONS, SHORT_S, CONTESTED_RETRY_S] = [3, 5, 2];
 const [BAD_PASSWORD, NOT_AUTHORISED] = [4, 5];
 
 export class Connection {
@@ -30,6 +32,9 @@ export class Connection {
   #retryS = FIRST_RETRY_S;
   #lastId = 0;
   #hasHeard = false;
+  #evictions = 0;
+  #upAt = 0;
+  #evictedAt = 0;
 
   /** `login` is {clientId, username, password}, and `quietS`: how long the broker may have nothing to say.
    * `onChange` hears of each success and each failure. */
@@ -38,6 +43,11 @@ export class Connection {
     this.#login = { keepaliveS: KEEPALIVE_S, quietS: KEEPALIVE_S, ...login };
     this.#onChange = onChange;
     this.#after(0, () => this.#open());
+  }
+
+  /** Whether another client keeps connecting with our id. It may be up for the moment. */
+  get isContested() {
+    return this.#evictions >= EVICTIONS && nowS() - this.#evictedAt < 1.5 * SHORT_S;
   }
 
   subscribe(filter, handler) {
@@ -75,7 +85,7 @@ export class Connection {
     const socket = this.#socket;
     socket.binaryType = "arraybuffer";
     socket.onopen = () => socket.send(mqtt.connect(this.#login));
-    socket.onclose = () => this.#fail("unreachable");
+    socket.onclose = () => this.#fail("unreachable", this.isUp && nowS() - this.#upAt < SHORT_S);
     socket.onmessage = ({ data }) => {
       this.#hasHeard = true;
       for (const packet of this.#parse(parser, data)) if (socket === this.#socket) this.#receive(packet);
@@ -99,7 +109,7 @@ export class Connection {
     if (packet.type === "connack" && packet.code) {
       this.#fail([BAD_PASSWORD, NOT_AUTHORISED].includes(packet.code) ? "refused" : "unreachable");
     } else if (packet.type === "connack") {
-      [this.isUp, this.problem, this.#retryS] = [true, null, FIRST_RETRY_S];
+      [this.isUp, this.problem, this.#retryS, this.#upAt] = [true, null, FIRST_RETRY_S, nowS()];
       for (const [filter, handler] of this.#handlers) this.subscribe(filter, handler);
       this.#keepAlive();
       this.#onChange(true);
@@ -129,10 +139,11 @@ export class Connection {
     }, seconds * 1000);
   }
 
-  #fail(problem) {
+  #fail(problem, isEviction = false) {
     this.#hangUp();
     this.problem = problem;
-    this.#after(this.#retryS * (0.75 + Math.random() / 2), () => this.#open());
+    [this.#evictions, this.#evictedAt] = [isEviction ? this.#evictions + 1 : 0, nowS()];
+    this.#after((this.isContested ? CONTESTED_RETRY_S : this.#retryS) * (0.75 + Math.random() / 2), () => this.#open());
     this.#retryS = Math.min(2 * this.#retryS, SLOWEST_RETRY_S);
     this.#onChange(false);
   }
@@ -153,4 +164,8 @@ export class Connection {
   #nextId() {
     return (this.#lastId = (this.#lastId % 0xffff) + 1);
   }
+}
+
+function nowS() {
+  return performance.now() / 1000;
 }

@@ -38,6 +38,10 @@ export class Link {
     return !connections.some((each) => each.isUp) && connections.some((each) => each.problem === "refused");
   }
 
+  get isContested() {
+    return [...this.#ports.values()].some((port) => port.connection.isContested);
+  }
+
   get hasNodeUp() {
     return this.#failureDetector.up.length > 0;
   }

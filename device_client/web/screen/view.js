@@ -24,6 +24,7 @@ export function viewOf(page) {
   if (page.isAskingToWithdraw) return { ...view, state: "withdraw", advice: [] };
   const { completed, lost, underWay, isOver, stateLost } = walk.session.dataflow;
   const lasting = [...storageAdvice(activeTab), ...(stateLost.length ? [["state-lost"]] : [])];
+  if (walk.isSuperseded) lasting.push(["code-in-use"]);
   texts.tally = `${count(completed)} results · ${count(underWay)} waiting · ${count(lost)} lost`;
   if (!walk.sensing) {
     const state = walk.isFinished ? "stopped" : isOver ? "sending" : "stopping";
@@ -58,7 +59,7 @@ function walkingAdvice(page, walk) {
   const { notice, controller } = session.attachment;
   const here = (key) => (IS_IOS && key.endsWith("denied") ? `${key}-ios` : key);
   const found = [
-    !controller && !walk.link.hasNodeUp && connectionAdvice(page, walk),
+    walk.link.isContested ? "code-in-use" : !controller && !walk.link.hasNodeUp && connectionAdvice(page, walk),
     notice && (notice.kind === "no-room" ? "no-room" : ["refused", notice.text]),
     session.dataflow.isDropping && "dropping",
     sensing.isLocationDenied ? here("location-denied") : !sensing.fix && walk.isSettled && "no-fix",

@@ -36,6 +36,10 @@ export const ADVICE = {
   "storage-failed": ["This page cannot save its work", "Reload it. If that does not help, leave private browsing."],
   untrusted: ["This phone does not trust the site yet", "It cannot reach the nodes until it does.", TRUST],
   "code-refused": ["The nodes refuse your code", "If this lasts a minute, ask the operator for a new QR code."],
+  "code-in-use": [
+    "Your code is in use on another device",
+    "Only one can take part with it. Stop the other, or ask the operator for a QR code of your own.",
+  ],
   refused: ["The node will not start your walk", "Show the operator this:"],
   "no-room": ["The nodes are full", "Wait here, and tell the operator. This page keeps trying."],
   offline: ["No network", "Join the site's Wi-Fi again. Your readings are kept, and sent when it is back."],

@@ -183,7 +183,7 @@ export class Attachment {
     this.#agenda.emit({ type: "Handover", t, device, source, destination, reason, duration_ms: (t - since) * 1000 });
   }
 
-  #takeNotice(node, { kind, device, text = "" }) {
+  #takeNotice(node, { kind, device, text = "", later_session: laterSession }) {
     if (kind === "unknown") {
       this.isClosed = Boolean(this.plan?.closed);
       if (node === this.controller && !this.isClosed) this.#loseController();
@@ -192,7 +192,7 @@ export class Attachment {
         if (this.notice?.text !== text) this.#note("refused", `${node} refused ${device}: ${text}`, "error");
         if (this.#attempt) this.#giveUp(this.#attempt);
       }
-      this.notice = { kind, text };
+      this.notice = { kind, text, laterSession };
     }
     this.#pursue();
   }

@@ -45,7 +45,7 @@ const CONTROL = new Map([
   ["propose", { ...STAMP, plan: isPlan }],
   ["redirect", { ...STAMP, controller: isText }],
   ["echo", { ...STAMP, t: Number.isFinite }],
-  ["notice", { ...STAMP, kind: isText, text: optional(isText) }],
+  ["notice", { ...STAMP, kind: isText, text: optional(isText), later_session: optional(isCount) }],
 ]);
 const isPresence = fits({ incarnation: isCount, state: isText });
 
