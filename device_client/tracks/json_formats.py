@@ -6,7 +6,9 @@ from device_client.tracks import geojson, google_timeline, json_records
 from device_client.tracks.builder import TrackBuilder
 from device_client.tracks.json_documents import documents
 
-_POSITION = re.compile(r'\[\s*-?\d[\d.eE+-]*\s*,\s*-?\d|"(?i:lat|latitude|latitudeE7|latE7|point)"\s*:')
+_POSITION = re.compile(
+    r'\[\s*-?\d[\d.eE+-]*\s*,\s*-?\d|"(?i:lat|latitude|latitudeE7|latE7|latLng|point)"\s*:'
+)
 
 
 def read(text: str, track: TrackBuilder) -> None:

@@ -89,7 +89,8 @@ class _Legs:
         """Whether the track jumps off by one leg, and comes back by the other to where it would have been."""
         start, end = self._points[away], self._points[back + 1]
         direct_m, shorter_m = distance_m(start, end), min(self._lengths_m[away], self._lengths_m[back])
-        if direct_m > shorter_m / 2 or 2 * (back - away) >= len(self._points):
+        # If more points follow the jump than came before it, those before may be the strays.
+        if direct_m > shorter_m / 2 or back - away > away + 1 or 2 * (back - away) >= len(self._points):
             return False
         around = self._speeds_mps[max(0, away - _NEIGHBOURS) : away]
         around += self._speeds_mps[back + 1 : back + 1 + _NEIGHBOURS]

@@ -113,7 +113,72 @@ TEXTS = {
     "0,2,255,My Track,0,0,2,8421376\n0\n" + each("{lat},{lon},0,82,45443.99,{t:%Y-%m-%d,%H:%M:%S}\n"),
     "walk.csv": "time,lat,lon,elevation,provider\n" + each("{iso}Z,{lat},{lon},25.5,gps\n"),
 }
+
+
+def objects(template):
+    return f"[{each(template + ',')[:-1]}]"
+
+
+def in_e7(lat_key, lon_key, time_key):
+    """Negative numbers are unsigned, as in some of Takeout's exports."""
+    return [
+        {
+            lat_key: round(lat * 1e7) + 2**32,
+            lon_key: round(lon * 1e7),
+            time_key: str(int(t.timestamp()) * 1000),
+        }
+        for t, lat, lon in MOMENTS
+    ]
+
+
+OWNTRACKS = '{{"_type":"location","lat":{lat},"lon":{lon},"tst":"{iso}Z","tid":"ph"}}'
+TEXTS |= {
+    "overland.json": json.dumps(
+        {
+            "locations": [feature("Point", [lon, lat], timestamp=t, device_id="") for t, lat, lon in WALK],
+            "trip": {"distance": 9},
+        }
+    ),
+    "owntracks.rec": '2024-05-31T23:00:00Z\tlwt   \t{"_type":"lwt","tst":1}\n'
+    '2024-05-31T23:00:01Z\tevent \t{"_type":"transition","lat":1,"lon":2,"tst":1717196401}\n'
+    + each("2024-06-01T00:05:00Z\t*     \t" + OWNTRACKS + "\n"),
+    "owntracks.json": f'{{"count": 3, "data": {objects(OWNTRACKS)}}}',
+    "android-timeline.json": '{"semanticSegments": [{"startTime": "2024-05-31T23:00:00Z", "visit": '
+    '{"topCandidate": {"placeLocation": {"latLng": "1.0°, 2.0°"}}}}, {"timelinePath": '
+    + objects('{{"point": "{lat}°, {lon}°", "time": "{iso}.000+00:00"}}')
+    + "}]}",
+    "android-signals.json": '{"semanticSegments": [{"timelinePath": '
+    '[{"point": "-34.6°, -58.38°", "time": "2024-06-01T00:00:00Z"}]}], "rawSignals": '
+    + objects('{{"position": {{"LatLng": "{lat}°, {lon}°", "accuracyMeters": 9, "timestamp": "{iso}Z"}}}}')
+    + "}",
+    "iphone-timeline.json": json.dumps(
+        [
+            {
+                "startTime": datetime.fromtimestamp(t.timestamp() - 120, t.tzinfo).isoformat(),
+                "timelinePath": [{"point": f"geo:{lat},{lon}", "durationMinutesOffsetFromStartTime": "2"}],
+            }
+            for t, lat, lon in MOMENTS
+        ]
+    ),
+    "takeout-records.json": json.dumps({"locations": in_e7("latitudeE7", "longitudeE7", "timestampMs")}),
+    "takeout-month.json": json.dumps(
+        {
+            "timelineObjects": [
+                {"activitySegment": {"simplifiedRawPath": {"points": in_e7("latE7", "lngE7", "timestampMs")}}}
+            ]
+        }
+    ),
+    "takeout-edits.json": json.dumps(
+        {
+            "timelineEdits": [
+                {"rawSignal": {"signal": {"position": {"point": point, "timestamp": point["at"]}}}}
+                for point in in_e7("latE7", "lngE7", "at")
+            ]
+        }
+    ),
+}
 FILES = {name: text.encode() for name, text in TEXTS.items()} | {
     "walk.fit": fit(),
+    "sensors.zip": zipped(Light_csv="time,lux\n1,2\n", Position_csv=TEXTS["walk.csv"]),
     "walk.kmz": zipped(doc_kml=KML, icon_png="x"),
 }

@@ -45,7 +45,7 @@ def same_place(point, report):
 @pytest.mark.parametrize("name", FILES)
 def test_every_format_is_told_by_its_content(name):
     assert rows(FILES[name]) == WALK
-    assert rows(gzip.compress(FILES[name]) if name != "walk.kmz" else FILES[name]) == WALK
+    assert rows(gzip.compress(FILES[name]) if not name.endswith(("kmz", "zip")) else FILES[name]) == WALK
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
