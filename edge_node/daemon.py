@@ -22,18 +22,17 @@ from broker.mqtt.directory import Directory
 from broker.telemetry.uplink import Uplink
 from edge_node.engines import events as engine_events
 from edge_node.engines.clustering.discovery import discover
-from edge_node.engines.context import Context, NodeSettings
 from edge_node.engines.events import NodeEffect, NodeEvent
-from edge_node.engines.node import NodeEngine
-from edge_node.policies.loading import load_policy
+from edge_node.engines.node import NodeEngine, NodeSetup
+from edge_node.policies.loading import policy_loader
 from edge_node.resources import ResourceMonitor, memory_for_modules_mb
 from edge_node.runtimes.interface import ModuleKey
 from edge_node.runtimes.selection import open_runtime
 from fogtrail import __version__
-from fogtrail.errors import InputError
+from fogtrail.errors import InputError, RunError
 from fogtrail.modules.protocol import Loaded, Ran
 from fogtrail.protocol import topics
-from fogtrail.protocol.control import OPERATOR, Configure, Drain, Packet, Presence
+from fogtrail.protocol.control import OPERATOR, Drain, Packet, Presence
 from fogtrail.protocol.link_events import Received, Send, Unwatch, Watch
 from fogtrail.protocol.records import AnyRecord, Event
 from fogtrail.site import Node, Phase, Site
@@ -47,6 +46,7 @@ _STATUS_EVERY_S, _IDLE_STATUS_EVERY_S = 1.0, 2.5
 _COLLECT_EVERY_S = 20.0
 # Each container that answers at once deepens the stack.
 _MOST_NESTED = 16
+_AFTER_A_FAILURE = "Start the daemon again, and please report this, with its log."
 _LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "error": logging.ERROR}
 
 
@@ -62,19 +62,21 @@ class DaemonOptions:
 
 
 class Daemon:
-    """Made on a running loop. `serve` returns after `stop`."""
+    """The real-time driver of one node's engine. It is made on a running loop, and `serve` returns after `stop`.
+
+    It decides nothing itself. If the engine raises, its state cannot be trusted: nothing more is handled or sent,
+    and `serve` raises, so that the node ends as in a crash and its instances are restored from their backups.
+    """
 
     def __init__(self, site: Site, node: Node, directory: Directory, options: DaemonOptions) -> None:
         self._site, self._directory, self._options = site, directory, options
         self._loop = asyncio.get_running_loop()
         node = msgspec.structs.replace(node, ram_mb=node.ram_mb or memory_for_modules_mb())
-        policy, self._policy_name = load_policy(site.policy, site.path.parent)(), site.policy
         # Small enough for JavaScript's numbers, and never zero.
         incarnation = 1 + secrets.randbits(40)
-        self._context = Context(
-            node, incarnation, NodeSettings.of(site), policy, random.Random(f"{site.seed}/{node.id}")
-        )
-        self._engine = NodeEngine(self._context)
+        chance = random.Random(f"{site.seed}/{node.id}")
+        self._engine = NodeEngine(NodeSetup(site, node, incarnation, chance, policy_loader(site)))
+        self._context = self._engine.context
         self._runtime = open_runtime(options.runtime, site, node, options.folder, self)
         me = topics.node(node.id)
         self._uplink = Uplink(me, options.folder / "spool", site.limits.spool_mb, self._send_telemetry)
@@ -84,6 +86,7 @@ class Daemon:
         self._stopping = asyncio.Event()
         self._is_hurried = self._is_closed = self._will_flush = False
         self._fatal_phase: Phase | None = None
+        self._failure: Exception | None = None
         self._beats = self._nested = 0
 
     async def serve(self, on_ready: Callable[[Link], None] = lambda _: None) -> None:
@@ -109,6 +112,9 @@ class Daemon:
             await self._drain()
             beating.cancel()
             self._is_closed = True
+            if self._failure:
+                self._link.announce(Presence(self._context.incarnation, "lost", version=__version__))
+                raise RunError(node.id, f"met an internal error ({self._failure!r})", _AFTER_A_FAILURE)
             self._record_status()
             self._link.announce(Presence(self._context.incarnation, "left", version=__version__))
 
@@ -141,14 +147,11 @@ class Daemon:
             return
         for event in events:
             try:
-                if isinstance(event, Received) and isinstance(event.packet.body, Configure):
-                    event = self._reconfiguration(event.sender, event.packet.body)
                 for effect in self._engine.handle(self._loop.time(), event):
                     self._carry_out(effect)
-            except Exception:
-                # One user's odd message must not take the node from the others.
-                self._link.dropped += 1
-                log.exception("could not handle %.300r", event)
+            except Exception as error:
+                self._fail(event, error)
+                return
         if not (self._link.has_more or self._runtime.awaits_replies):
             self._flush()
             self._collect()
@@ -168,6 +171,14 @@ class Daemon:
 
     def runtime_warning(self, text: str) -> None:
         self._record(Event(self._loop.time(), "runtime", text, "warning", node=self._context.node.id))
+
+    def _fail(self, event: NodeEvent, error: Exception) -> None:
+        log.exception("could not handle %.300r", event)
+        node = self._context.id
+        text = f"{node} met an internal error ({error!r:.200}), and is stopping. {_AFTER_A_FAILURE}"
+        self._record(Event(self._loop.time(), "internal-error", text, "error", node=node))
+        self._failure, self._is_closed = error, True
+        self.stop(at_once=True)
 
     def _flush(self) -> None:
         self._will_flush = False
@@ -197,6 +208,8 @@ class Daemon:
             case engine_events.EnteredPhase():
                 if effect.phase == self._fatal_phase:
                     os.kill(os.getpid(), signal.SIGKILL)
+            case engine_events.Contained():
+                log.error("the cause of that internal error", exc_info=effect.error)
             case _:
                 self._record(effect)
 
@@ -213,22 +226,6 @@ class Daemon:
     def _send_telemetry(self, payload: bytes) -> bool:
         return self._link.send_telemetry(self._context.node.id, payload)
 
-    def _reconfiguration(self, sender: str, order: Configure) -> NodeEvent:
-        settings = self._context.settings
-        if sender != topics.HUB or (order.policy, order.migration) == (self._policy_name, settings.migration):
-            return None
-        now, node = self._loop.time(), self._context.node.id
-        try:
-            policy = load_policy(order.policy, self._site.path.parent, confined=True)()
-        except InputError as error:
-            self._record(Event(now, "configure", f"{node} keeps its policy: {error}", "error", node=node))
-            return None
-        self._policy_name = order.policy
-        self._record(
-            Event(now, "configure", f"{node} now uses {order.policy} and {order.migration}", node=node)
-        )
-        return engine_events.Reconfigured(policy, order.migration)
-
     async def _reach_own_broker(self) -> None:
         endpoint = self._directory.endpoint(self._context.node.id)
         home = self._link.open_home(self._context.incarnation)
@@ -244,7 +241,7 @@ class Daemon:
             self._beats += 1
             state: Literal["up", "draining"] = "draining" if context.draining else "up"
             held = self._engine.hosting.copies, self._engine.controlling.devices
-            names = __version__, self._policy_name, context.settings.migration
+            names = __version__, context.configuration.policy_name, context.configuration.migration
             self._link.announce(Presence(context.incarnation, state, self._beats, *held, *names))
             now = self._loop.time()
             if now >= status_at or place != self._engine.clustering.place:

@@ -3,23 +3,24 @@
 import random
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
+from edge_node.engines.configuration import Configuration
 from edge_node.engines.events import NodeEffect
-from edge_node.engines.execution.state_mirror import StateMirror
+from edge_node.engines.state_mirror import StateMirror
 from edge_node.policies import Policy
 from fogtrail.agenda import Agenda
 from fogtrail.application import Application
-from fogtrail.protocol.control import Body, Packet
+from fogtrail.protocol.control import Beacon, Body, Packet
 from fogtrail.protocol.records import Event
 from fogtrail.routes import DEVICE
-from fogtrail.site import ClusterRule, Limits, Links, Mode, Model, Node, Site, Timing
+from fogtrail.site import ClusterRule, Limits, Links, Model, Node, Site, Timing
 
 
-@dataclass
+@dataclass(frozen=True)
 class NodeSettings:
-    """The part of a site file that holds for every node. It says nothing of the other nodes."""
+    """The part of a site file that holds for every node, for as long as it runs. It names no other node."""
 
     links: Links
     model: Model
@@ -27,39 +28,56 @@ class NodeSettings:
     limits: Limits
     clusters: ClusterRule
     catalogue: Mapping[str, Application]
-    migration: Mode
 
     @classmethod
     def of(cls, site: Site) -> "NodeSettings":
-        return cls(
-            site.links, site.model, site.timing, site.limits, site.clusters, site.catalogue, site.migration
-        )
+        return cls(site.links, site.model, site.timing, site.limits, site.clusters, site.catalogue)
 
 
-@dataclass
+@dataclass(frozen=True, slots=True)
 class Context:
-    node: Node
+    """An engine's surroundings: who and when it is, and how it sends.
+
+    It is read-only, so no engine can tell another anything through it, except by sending a packet. Packets wait
+    in `outbox`, also those to this node, so that no engine is ever called from inside itself.
+    """
+
+    id: str
     incarnation: int
     settings: NodeSettings
-    policy: Policy
+    configuration: Configuration
     random: random.Random
     # Takes an application and a module's name. The simulator's stores have a size but no content.
-    new_store: Callable[[Application, str], StateMirror] = lambda _app, _module: StateMirror()
-    draining: bool = False
-    failing_share: float = 0.0
-    agenda: Agenda[NodeEffect] = field(default_factory=Agenda)
-    # Packets wait here, also those to this node, so that no engine is ever called from inside itself.
-    outbox: deque[Packet] = field(default_factory=deque)
+    new_store: Callable[[Application, str], StateMirror]
+    agenda: Agenda[NodeEffect]
+    outbox: deque[Packet]
 
     @property
     def now(self) -> float:
         return self.agenda.now
 
+    @property
+    def node(self) -> Node:
+        return self.configuration.node
+
+    @property
+    def policy(self) -> Policy:
+        return self.configuration.policy
+
+    @property
+    def draining(self) -> bool:
+        return self.configuration.draining
+
+    @property
+    def beacon(self) -> Beacon:
+        node = self.node
+        return Beacon(node.id, node.lat, node.lon, node.radius_m)
+
     def send(self, node: str, body: Body) -> None:
-        self.outbox.append(Packet(self.node.id, node, body))
+        self.outbox.append(Packet(self.id, node, body))
 
     def send_to_device(self, controller: str, body: Body) -> None:
-        self.outbox.append(Packet(self.node.id, DEVICE, body, controller))
+        self.outbox.append(Packet(self.id, DEVICE, body, controller))
 
     def note(
         self,
@@ -69,4 +87,4 @@ class Context:
         device: str | None = None,
         **data: Any,
     ) -> None:
-        self.agenda.emit(Event(self.now, kind, text, level, device, self.node.id, data))
+        self.agenda.emit(Event(self.now, kind, text, level, device, self.id, data))

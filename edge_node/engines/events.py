@@ -1,6 +1,5 @@
 """A node engine's events and effects, beyond those of the link layer."""
 
-from edge_node.policies import Policy
 from edge_node.runtimes.interface import ModuleKey
 from fogtrail.modules.protocol import Loaded, ModuleRequest, Ran
 from fogtrail.protocol.link_events import (
@@ -13,7 +12,7 @@ from fogtrail.protocol.link_events import (
     Watch,
 )
 from fogtrail.protocol.records import AnyRecord
-from fogtrail.site import Mode, Phase
+from fogtrail.site import Phase
 
 
 class Discovered(EventOrEffect, frozen=True):
@@ -26,11 +25,6 @@ class Discovered(EventOrEffect, frozen=True):
 class Relocated(EventOrEffect, frozen=True):
     lat: float
     lon: float
-
-
-class Reconfigured(EventOrEffect, frozen=True):
-    policy: Policy
-    migration: Mode
 
 
 class ModuleReady(EventOrEffect, frozen=True):
@@ -60,7 +54,6 @@ NodeEvent = (
     | Unreachable
     | Discovered
     | Relocated
-    | Reconfigured
     | ModuleReady
     | ModuleReplied
     | ModuleEnded
@@ -90,4 +83,10 @@ class EnteredPhase(EventOrEffect, frozen=True):
     phase: Phase
 
 
-NodeEffect = Send | Watch | Unwatch | Provide | ToModule | Retire | EnteredPhase | AnyRecord
+class Contained(EventOrEffect, frozen=True):
+    """A bug was met in one device's message, and all that the node held for that device has been given up."""
+
+    error: Exception
+
+
+NodeEffect = Send | Watch | Unwatch | Provide | ToModule | Retire | EnteredPhase | Contained | AnyRecord

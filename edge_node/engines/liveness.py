@@ -8,6 +8,11 @@ from fogtrail.protocol.link_events import Reachable, Unreachable, Unwatch, Watch
 
 
 class Liveness:
+    """The link layer's latest verdict on each node that some engine watches.
+
+    A node is watched once, however many ask, and its verdict is forgotten with the last of them.
+    """
+
     def __init__(self, context: Context) -> None:
         self._context = context
         self._wanted: dict[Hashable, set[str]] = {}

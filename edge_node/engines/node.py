@@ -1,12 +1,18 @@
 """One node's engines behind three calls: `handle` an event, carry out the effects, wake it at `deadline`."""
 
-from msgspec.structs import replace
+import random
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from edge_node.engines.clustering.neighbours import Clustering
-from edge_node.engines.context import Context
+from edge_node.engines.configuration import NodeConfiguration
+from edge_node.engines.context import Context, NodeSettings
 from edge_node.engines.control.controller import Controller
 from edge_node.engines.control.decisions import Decider
+from edge_node.engines.control.outlook import Neighbourhood, Outlook
 from edge_node.engines.events import (
+    Contained,
     Discovered,
     FailMigrations,
     ModuleEnded,
@@ -14,11 +20,16 @@ from edge_node.engines.events import (
     ModuleReplied,
     NodeEffect,
     NodeEvent,
-    Reconfigured,
     Relocated,
 )
 from edge_node.engines.hosting.host import Host
 from edge_node.engines.liveness import Liveness
+from edge_node.engines.migration.fault_injection import MoveFaults
+from edge_node.engines.state_mirror import StateMirror
+from edge_node.policies import Policy
+from fogtrail.agenda import Agenda
+from fogtrail.application import Application
+from fogtrail.errors import InputError
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import (
     OPERATOR,
@@ -26,6 +37,7 @@ from fogtrail.protocol.control import (
     Advert,
     Answer,
     Attach,
+    Configure,
     Drain,
     FromDevice,
     Noted,
@@ -39,19 +51,55 @@ from fogtrail.protocol.link_events import Reachable, Received, Send, Unreachable
 from fogtrail.protocol.state import StateMessage
 from fogtrail.protocol.tasks import Ack, Data, FlowMessage
 from fogtrail.routes import DEVICE
+from fogtrail.site import Node, Site
 
 # Routes can loop for a moment while the hierarchy changes.
 _MOST_HOPS = 80
 
 
+@dataclass(frozen=True)
+class NodeSetup:
+    """What a driver gives a node to start with. Of `site`, only the settings are read."""
+
+    site: Site
+    node: Node
+    incarnation: int
+    random: random.Random
+    # Makes a policy from its name, at the start and when the operator switches. It raises InputError.
+    load_policy: Callable[[str], Policy]
+    new_store: Callable[[Application, str], StateMirror] = lambda _app, _module: StateMirror()
+    new_outlook: Callable[[Context, Clustering], Outlook] = Neighbourhood
+
+
 class NodeEngine:
-    def __init__(self, context: Context) -> None:
-        self.context = context
+    """All that one node decides, for one incarnation: it routes packets, and hands its own to the right engine.
+
+    It touches no socket, clock or global random source, so the same events always give the same effects.
+
+    No state is used after an exception has left it half changed. If that happens in one device's message, all
+    that the node holds for that device is given up, to be restored from the other copies. Any other exception
+    leaves `handle`, and the driver must then end the node as if it had crashed.
+    """
+
+    def __init__(self, setup: NodeSetup) -> None:
+        site = setup.site
+        self._configuration = NodeConfiguration(setup.node, site.policy, site.migration, setup.load_policy)
+        self.context = context = Context(
+            id=setup.node.id,
+            incarnation=setup.incarnation,
+            settings=NodeSettings.of(site),
+            configuration=self._configuration,
+            random=setup.random,
+            new_store=setup.new_store,
+            agenda=Agenda(),
+            outbox=deque(),
+        )
+        self._move_faults = MoveFaults(context.random)
         self.liveness = Liveness(context)
         self.clustering: Clustering = Clustering(context, self.liveness, lambda: self.hosting.load())
-        self.hosting: Host = Host(context, self.clustering)
+        self.hosting: Host = Host(context, self.clustering, self._move_faults)
         self.controlling = Controller(context, self.clustering, self.liveness)
-        self._deciding = Decider(context, self.clustering)
+        self._decider = Decider(context, self.clustering, setup.new_outlook(context, self.clustering))
         # Packets that their sender had no right to send.
         self.forged = 0
 
@@ -72,8 +120,11 @@ class NodeEngine:
             if not outbox:
                 return agenda.take()
 
+    def consider(self, question: Question) -> None:
+        """At once. The simulator lets a decision take time."""
+        self._decider.consider(question)
+
     def _react(self, event: NodeEvent) -> None:
-        context = self.context
         match event:
             case Received():
                 if _may_send(event.sender, event.packet):
@@ -97,16 +148,13 @@ class NodeEngine:
             case Discovered():
                 self.clustering.discovered(event)
             case Relocated():
-                context.node = replace(context.node, lat=event.lat, lon=event.lon)
-                self.clustering.rearrange()
-            case Reconfigured():
-                context.policy, context.settings.migration = event.policy, event.migration
+                self._configuration.relocate(event.lat, event.lon)
                 self.clustering.rearrange()
             case FailMigrations():
-                context.failing_share = event.share
+                self._move_faults.share = event.share
 
     def _route(self, packet: Packet) -> None:
-        me, body = self.context.node.id, packet.body
+        me, body = self.context.id, packet.body
         node = packet.via if packet.to == DEVICE else packet.to
         if node is None or packet.hops > _MOST_HOPS:
             return
@@ -114,7 +162,10 @@ class NodeEngine:
             onward = Packet(packet.source, packet.to, body, packet.via, packet.hops + 1)
             self.context.agenda.emit(Send(topics.node(self.clustering.hop_towards(node)), onward))
         elif packet.to != DEVICE:
-            self._deliver(packet)
+            try:
+                self._deliver(packet)
+            except Exception as error:
+                self._contain(packet, error)
         elif isinstance(body, (FlowMessage, ToDevice)):
             self.context.agenda.emit(Send(topics.device(body.device), packet))
 
@@ -140,13 +191,28 @@ class NodeEngine:
             case Status():
                 self.controlling.hear_status(source, body)
             case Question():
-                self._deciding.consider(body)
+                self.consider(body)
             case Answer():
                 self.controlling.hear_answer(body)
             case Withdraw():
-                self._deciding.withdraw(body.device)
+                self._decider.withdraw(body.device)
             case Drain():
                 self._drain(body.on)
+            case Configure() if source == OPERATOR:
+                self._configure(body)
+
+    def _contain(self, packet: Packet, error: Exception) -> None:
+        """One user's odd message must not take the node from the others."""
+        body = packet.body
+        device = getattr(body.plan if isinstance(body, Adopt) else body, "device", None)
+        if device is None:
+            raise error
+        cause = f"{self.context.id} met an internal error ({error!r:.200})"
+        self.controlling.end(device)
+        self.hosting.give_up(device, cause)
+        text = f"{cause}, and gave up what it held for {device}. Please report this, with the node's log."
+        self.context.note("internal-error", text, "error", device)
+        self.context.agenda.emit(Contained(error))
 
     def _hear_advert(self, source: str, advert: Advert) -> None:
         place, before = self.clustering.place, self.clustering.adverts.get(source)
@@ -159,12 +225,20 @@ class NodeEngine:
 
     def _drain(self, on: bool) -> None:
         context = self.context
-        if context.draining != on:
-            context.draining = on
+        if self._configuration.drain(on):
             context.note("drain", f"{context.node.id} {'is draining' if on else 'takes users again'}", on=on)
             self.clustering.changed()
             self.hosting.report_all()
             self.controlling.reconcile_all()
+
+    def _configure(self, order: Configure) -> None:
+        context = self.context
+        try:
+            if self._configuration.configure(order):
+                context.note("configure", f"{context.id} now uses {order.policy} and {order.migration}")
+                self.clustering.rearrange()
+        except InputError as error:
+            context.note("configure", f"{context.id} keeps its policy: {error}", "error")
 
 
 def _may_send(sender: str, packet: Packet) -> bool:
@@ -173,7 +247,7 @@ def _may_send(sender: str, packet: Packet) -> bool:
     if sender.startswith("node/"):
         return True
     if sender == topics.HUB:
-        return packet.source == OPERATOR and isinstance(body, Drain)
+        return packet.source == OPERATOR and isinstance(body, Drain | Configure)
     if packet.source != DEVICE or packet.to == DEVICE or not isinstance(body, (FlowMessage, FromDevice)):
         return False
     return sender == topics.device(body.device) and (isinstance(body, FromDevice) or body.epoch == 0)

@@ -4,12 +4,14 @@ import importlib
 import inspect
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
 from edge_node.policies.policy import Policy
 from fogtrail.errors import InputError
 from fogtrail.files.toml import suggestion
+from fogtrail.site import Site
 
 BUILT_IN = ("dapt", "maas", "urmila", "lookahead")
 OPTIMAL = "optimal"
@@ -28,6 +30,20 @@ def load_policy(name: str, folder: Path = Path(), *, confined: bool = False) -> 
     else:
         found = _from_entry_point(name)
     return _checked(name, found)
+
+
+def policy_loader(site: Site, own: Callable[[], Policy] | None = None) -> Callable[[str], Policy]:
+    """How a node makes a policy from a name. Any but the site's own has come over the network.
+
+    `own` makes the site's own policy, where the caller has loaded that already.
+    """
+
+    def load(name: str) -> Policy:
+        if name == site.policy and own:
+            return own()
+        return load_policy(name, site.path.parent, confined=name != site.policy)()
+
+    return load
 
 
 def from_command_line(name: str) -> str:

@@ -35,6 +35,12 @@ class _Peer:
 
 
 class Clustering:
+    """One node's place in the hierarchy, and what it knows of its neighbours.
+
+    `place`, `children` and `beneath` follow from the adverts of the neighbours that are up, and from nothing else.
+    Each neighbour is sent this node's latest advert until it has noted it.
+    """
+
     def __init__(self, context: Context, liveness: Liveness, load: Callable[[], FreeCapacity]) -> None:
         self._context, self._liveness, self._load = context, liveness, load
         self._discovered = Discovered((), ())

@@ -1,1 +1,1 @@
-"""A node as a controller: it keeps each of its devices' plans (the paper's algorithms 2 and 3)."""
+"""What a controller does for each of its devices."""

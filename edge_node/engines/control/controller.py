@@ -7,7 +7,7 @@ from edge_node.engines.context import Context
 from edge_node.engines.control.device_control import DeviceControl
 from edge_node.engines.liveness import Liveness
 from fogtrail.agenda import Alarm
-from fogtrail.protocol.control import Accept, Answer, Attach, Detach, FromDevice, Notice, Report, Status
+from fogtrail.protocol.control import Answer, Attach, FromDevice, Notice, Status
 from fogtrail.protocol.plan import Plan
 
 # An attempt to attach that the device has not followed up by then was given up, or a stray repeat.
@@ -15,6 +15,11 @@ _UNACCEPTED_S = 10.0
 
 
 class Controller:
+    """A node in its role of controller: it takes devices on, and passes each message to the right one's control.
+
+    A device has at most one control here, that of its latest term. It ends as soon as a later plan is seen.
+    """
+
     def __init__(self, context: Context, clustering: Clustering, liveness: Liveness) -> None:
         self.controls: dict[str, DeviceControl] = {}
         self._context, self._clustering, self._liveness = context, clustering, liveness
@@ -25,23 +30,16 @@ class Controller:
     def devices(self) -> int:
         """Those that it has heard from lately."""
         since = self._context.now - 2 * self._context.settings.timing.silence_s
-        replications = (control.replication for control in self.controls.values())
-        return sum(
-            not replication.plan.closed and replication.device_heard_at >= since
-            for replication in replications
-        )
+        return sum(not each.plan.closed and each.device_heard_at >= since for each in self.controls.values())
 
     def attach(self, attach: Attach, known: Plan | None) -> None:
         """`known` is the last plan that this node has seen for the device."""
         context, current = self._context, self.controls.get(attach.device)
         if attach.incarnation != context.incarnation:
             return
-        if current and (attach.session, attach.term) <= (
-            current.replication.plan.session,
-            current.replication.term,
-        ):
-            if attach.term == current.replication.term:
-                current.replication.propose()
+        if current and (attach.session, attach.term) <= (current.plan.session, current.term):
+            if attach.term == current.term:
+                current.hear_attach_again()
             return
         if problem := self._problem_with(attach, known):
             context.send_to_device(
@@ -55,7 +53,7 @@ class Controller:
         )
         if known and plan.version < known.version:
             return
-        self._end(attach.device)
+        self.end(attach.device)
         self.controls[attach.device] = control = DeviceControl(
             context,
             self._clustering,
@@ -63,51 +61,38 @@ class Controller:
             attach,
             plan,
             self._numbers,
-            lambda: self._end(attach.device),
+            lambda: self.end(attach.device),
         )
-        control.reconcile()
+        control.start()
         self._sweeping.set(_UNACCEPTED_S)
 
     def from_device(self, message: FromDevice) -> None:
         control = self.controls.get(message.device)
-        replication = control.replication if control else None
-        if (
-            control is None
-            or replication is None
-            or (replication.plan.session, replication.term) != (message.session, message.term)
-        ):
+        if control and (control.plan.session, control.term) == (message.session, message.term):
+            control.hear_device(message)
+        else:
             notice = Notice(message.device, message.session, message.term, "unknown")
-            self._context.send_to_device(self._context.node.id, notice)
-            return
-        if isinstance(message, Accept | Report):
-            replication.device_has(message.revision)
-        elif isinstance(message, Detach):
-            control.detach()
-        if replication.accepted and replication.accepted.closed:
-            control.notify("unknown")
-        elif isinstance(message, Report) and not replication.plan.closed:
-            control.reported(message)
+            self._context.send_to_device(self._context.id, notice)
 
     def hear_status(self, node: str, status: Status) -> None:
         control = self.controls.get(status.device)
-        if control and control.replication.plan.session == status.session:
-            control.replication.hear(node, status)
-            control.reconcile()
+        if control and control.plan.session == status.session:
+            control.hear_status(node, status)
 
     def hear_answer(self, answer: Answer) -> None:
         if control := self.controls.get(answer.device):
-            control.answered(answer)
+            control.hear_answer(answer)
 
     def hear_plan(self, plan: Plan) -> None:
         """A later revision than any of ours means that another node is in charge now."""
         control = self.controls.get(plan.device)
         if control is None:
             return
-        ours = control.replication.accepted or control.replication.plan
+        ours = control.accepted or control.plan
         if plan.version > ours.version or (
             plan.version == ours.version and plan.controller != ours.controller
         ):
-            self._end(plan.device)
+            self.end(plan.device)
 
     def liveness_changed(self, node: str) -> None:
         for control in list(self.controls.values()):
@@ -116,6 +101,11 @@ class Controller:
     def reconcile_all(self) -> None:
         for control in list(self.controls.values()):
             control.reconcile()
+
+    def end(self, device: str) -> None:
+        """The device is told to attach again when it next reports."""
+        if control := self.controls.pop(device, None):
+            control.close()
 
     def _problem_with(self, attach: Attach, known: Plan | None) -> str | None:
         catalogue, plan = self._context.settings.catalogue, attach.plan
@@ -133,15 +123,10 @@ class Controller:
             return "the plan that this device holds does not fit its application. Restart the client."
         return None
 
-    def _end(self, device: str) -> None:
-        if control := self.controls.pop(device, None):
-            control.close()
-
     def _sweep(self) -> None:
         for device, control in list(self.controls.items()):
-            replication = control.replication
-            patience_s = self._context.settings.timing.abandon_s if replication.accepted else _UNACCEPTED_S
-            if self._context.now - replication.device_heard_at > patience_s:
-                self._end(device)
+            patience_s = self._context.settings.timing.abandon_s if control.accepted else _UNACCEPTED_S
+            if self._context.now - control.device_heard_at > patience_s:
+                self.end(device)
         if self.controls:
             self._sweeping.set(_UNACCEPTED_S)

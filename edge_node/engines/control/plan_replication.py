@@ -17,16 +17,26 @@ _PROGRESS = {"starting": 0, "ready": 1}
 
 
 class PlanReplication:
-    """Each revision goes to the device, and only once the device has accepted it to the nodes."""
+    """One plan's way to the device and the nodes, and what the nodes have said of their copies.
+
+    Each revision goes to the device, and only once the device has accepted it to the nodes. It is repeated until
+    each has answered. A copy's state only goes forward. `reported_dead` is a node that the device found dead,
+    before the link layer here has had time to. `on_tick` is called whenever time alone may have changed a state.
+    """
 
     def __init__(
-        self, context: Context, liveness: Liveness, plan: Plan, term: int, on_tick: Callable[[], None]
+        self,
+        context: Context,
+        liveness: Liveness,
+        plan: Plan,
+        term: int,
+        reported_dead: str | None,
+        on_tick: Callable[[], None],
     ) -> None:
         self.plan, self.term = plan, term
         self.accepted: Plan | None = None
         self.device_heard_at = context.now
-        # A node that the device found dead, before the link layer here has had time to find it so.
-        self.reported_dead: str | None = None
+        self._reported_dead = reported_dead
         self.lineages: dict[str, tuple[TreePosition, ...]] = {}
         self.draining: set[str] = set()
         self._context, self._liveness, self._on_tick = context, liveness, on_tick
@@ -88,8 +98,14 @@ class PlanReplication:
             if known is None or _PROGRESS.get(copy.state, 2) > _PROGRESS.get(known.state, 2):
                 self._statuses[copy.epoch] = copy
 
+    def learn_lineage(self, lineage: tuple[TreePosition, ...]) -> None:
+        """From a decider, until the node has said itself where it stands."""
+        self.lineages.setdefault(lineage[0].id, lineage)
+
     def liveness_changed(self, node: str) -> None:
         """It may have restarted, or missed revisions, so it is asked afresh."""
+        if node not in self.plan.nodes and node not in self.plan.dismissed:
+            return
         self._followed.pop(node, None)
         self._unanswered_since.pop(node, None)
         self._send_to([node])
@@ -103,7 +119,7 @@ class PlanReplication:
         ):
             return True
         return self._liveness.is_down(node) or (
-            node == self.reported_dead and not self._liveness.incarnation(node)
+            node == self._reported_dead and not self._liveness.incarnation(node)
         )
 
     def state(self, copy: Copy) -> CopyState | None:
@@ -112,6 +128,9 @@ class PlanReplication:
         if status and status.state not in _PROGRESS:
             return status.state
         return None if self.is_lost(copy.node) else (status.state if status else "starting")
+
+    def is_alive(self, copy: Copy) -> bool:
+        return self.state(copy) in _PROGRESS
 
     def detail(self, copy: Copy) -> str:
         status = self._statuses.get(copy.epoch)

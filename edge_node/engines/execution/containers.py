@@ -29,6 +29,11 @@ class ContainerUser(Protocol):
 
 
 class ModuleContainer:
+    """The engine's side of one module's container, which all its users on this node share.
+
+    It runs while an instance or a backup wants it. It holds no state that the instances do not mirror.
+    """
+
     def __init__(self, context: Context, key: ModuleKey) -> None:
         self.key, self.is_ready, self.is_provided = key, False, False
         self.users: dict[int, ContainerUser] = {}

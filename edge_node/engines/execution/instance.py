@@ -7,7 +7,7 @@ from collections.abc import Callable
 from edge_node.engines.context import Context
 from edge_node.engines.execution.batching import QUICK_MICROS, TaskBatcher
 from edge_node.engines.execution.containers import ModuleContainer
-from edge_node.engines.execution.state_mirror import Changes, StateMirror
+from edge_node.engines.state_mirror import Changes, StateMirror
 from fogtrail.application import Application
 from fogtrail.flows.intake import Intake, Joined
 from fogtrail.flows.log import Log
@@ -43,6 +43,12 @@ class Digests:
 
 
 class Instance:
+    """One copy of one user's module: its inputs, its state's mirror, its outputs, and its seat in a container.
+
+    The store and the outlet's log reflect exactly the tasks before `position`. At most one batch is in the
+    container, and a task changes the store only when its outcome has come back, so a container may die at any time.
+    """
+
     def __init__(
         self,
         context: Context,
@@ -74,7 +80,7 @@ class Instance:
         self.input_bytes = 0
         self._context, self._container, self._controller = context, container, plan.controller
         self._on_progress, self._on_failure = on_progress, on_failure
-        self._is_executing = self._was_paused = False
+        self._is_executing = self._is_interrupted = False
         self._batch: list[Joined] = []
         self._batch_size, self._loads, self._strikes = 8, 0, 0
         self._errors, self._next_error_at = 0, 0.0
@@ -112,7 +118,7 @@ class Instance:
 
     def execute(self, *, after_pause: bool) -> None:
         """With `after_pause`, tasks count as interrupted until the backlog is gone."""
-        self._is_executing, self._was_paused = True, after_pause
+        self._is_executing, self._is_interrupted = True, after_pause
         self.pump()
 
     def pause(self) -> None:
@@ -159,8 +165,8 @@ class Instance:
             self.needs = None
         if self._batch or not self._is_executing or not self._container.is_ready or self.needs is not None:
             return
-        if self._was_paused and not self.intake.has_backlog:
-            self._was_paused = False
+        if self._is_interrupted and not self.intake.has_backlog:
+            self._is_interrupted = False
         if self.intake.is_empty:
             return
         if self._batcher.depths and max(self._batcher.depths) > self._depth:
@@ -188,7 +194,7 @@ class Instance:
         self._on_progress()
 
     def container_died(self, reason: str, *, was_running_us: bool) -> None:
-        batch, self._was_paused = self._end_batch(), True
+        batch, self._is_interrupted = self._end_batch(), True
         if was_running_us and batch:
             self._strikes, self._batch_size = self._strikes + 1, 1
             if self._strikes >= _MOST_STRIKES:
@@ -223,7 +229,12 @@ class Instance:
                 queued = max(0, int((now - task.arrived_at) * 1e6) - outcome.micros)
                 log.append(
                     seq,
-                    (outcome.value, last[1] + outcome.micros, last[2] + queued, last[3] or self._was_paused),
+                    (
+                        outcome.value,
+                        last[1] + outcome.micros,
+                        last[2] + queued,
+                        last[3] or self._is_interrupted,
+                    ),
                 )
             else:
                 self._report_error(seq, outcome.error)
@@ -236,10 +247,10 @@ class Instance:
             self._batch_size = min(BATCH_ITEMS, 2 * count) if count > 4 else 8
             self._advance(batch[count - 1].seq + 1)
         if ran.needs is not None:
-            self.needs, self._was_paused = ran.needs, True
+            self.needs, self._is_interrupted = ran.needs, True
         if self._is_quick and not self.intake.is_empty:
             self._batcher.postpone(self.pump)
-        elif self._was_paused or not self.intake.is_empty:
+        elif self._is_interrupted or not self.intake.is_empty:
             self.pump()
 
     def _advance(self, position: int) -> None:

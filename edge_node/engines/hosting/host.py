@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
-from edge_node.engines.control.decisions import PROMISE_S
+from edge_node.engines.control.outlook import PROMISE_S
 from edge_node.engines.execution.batching import TaskBatcher
 from edge_node.engines.execution.containers import ContainerPool
 from edge_node.engines.hosting.replica import Replica
 from edge_node.engines.migration.checkpoints import Backup
+from edge_node.engines.migration.fault_injection import MoveFaults
 from edge_node.policies import Server
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.control import Adopt, CopyStatus, FreeCapacity, Status
@@ -20,16 +21,25 @@ _UNLIMITED_MB = 1e9
 
 
 class HostedDevice:
-    """What this node holds for one device. It outlives its copies, so that an old plan cannot bring them back."""
+    """What this node holds for one device.
+
+    It holds exactly the copies that its plan names here, less those that it has turned down, and an epoch that
+    was turned down stays so. It outlives its copies, so that an old plan cannot bring them back.
+    """
 
     def __init__(
-        self, context: Context, clustering: Clustering, containers: ContainerPool, plan: Plan
+        self,
+        context: Context,
+        clustering: Clustering,
+        containers: ContainerPool,
+        faults: MoveFaults,
+        plan: Plan,
     ) -> None:
         self.plan, self.heard_at = plan, context.now
         self.replicas: dict[str, Replica] = {}
         self.backups: dict[int, Backup] = {}
         self._context, self._clustering, self._containers = context, clustering, containers
-        self._batcher = TaskBatcher(context.agenda)
+        self._batcher, self._faults = TaskBatcher(context.agenda), faults
         self._turned_down: dict[int, CopyStatus] = {}
         self._reporting = Alarm(context.agenda, self._report)
 
@@ -48,6 +58,7 @@ class HostedDevice:
                         self._clustering,
                         container,
                         self._batcher,
+                        self._faults,
                         plan,
                         copy.epoch,
                         self.changed,
@@ -67,6 +78,13 @@ class HostedDevice:
     def vacate(self) -> None:
         self._drop_all_but(set(), released=True)
         self._reporting.cancel()
+
+    def give_up(self, reason: str) -> None:
+        """Closes every copy, and reports each as failed."""
+        epochs = [copy.epoch for copy in self.plan.copies if copy.node == self._context.id]
+        self._drop_all_but(set(), released=False)
+        self._turned_down = {epoch: CopyStatus(epoch, "failed", reason) for epoch in epochs}
+        self.changed()
 
     def changed(self) -> None:
         self._clustering.changed()
@@ -121,10 +139,15 @@ class HostedDevice:
 
 
 class Host:
-    def __init__(self, context: Context, clustering: Clustering) -> None:
+    """A node in its role of host: its containers, and one tenant for each device that it has a plan of.
+
+    It alone admits to the node's slots, memory and MIPS, and never admits past them. A plan never goes back.
+    """
+
+    def __init__(self, context: Context, clustering: Clustering, faults: MoveFaults) -> None:
         self.containers = ContainerPool(context)
         self.hosted_devices: dict[str, HostedDevice] = {}
-        self._context, self._clustering = context, clustering
+        self._context, self._clustering, self._faults = context, clustering, faults
         self._sweeping = Alarm(context.agenda, self._sweep)
 
     @property
@@ -164,7 +187,7 @@ class Host:
         hosted = self.hosted_devices.get(plan.device)
         if hosted is None:
             hosted = self.hosted_devices[plan.device] = HostedDevice(
-                self._context, self._clustering, self.containers, plan
+                self._context, self._clustering, self.containers, self._faults, plan
             )
             self._sweeping.set(self._context.settings.timing.abandon_s / 4)
         elif self._is_stale(plan, hosted):
@@ -194,6 +217,10 @@ class Host:
             replica.receive(message)
         elif backup := hosted.backups.get(message.to_epoch):
             backup.receive(message)
+
+    def give_up(self, device: str, reason: str) -> None:
+        if hosted := self.hosted_devices.get(device):
+            hosted.give_up(reason)
 
     def report_all(self) -> None:
         for hosted in self.hosted_devices.values():

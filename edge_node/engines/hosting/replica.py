@@ -9,6 +9,7 @@ from edge_node.engines.execution.containers import ModuleContainer
 from edge_node.engines.execution.instance import Instance
 from edge_node.engines.migration.checkpoints import CheckpointSender
 from edge_node.engines.migration.destination import MoveDestination
+from edge_node.engines.migration.fault_injection import MoveFaults
 from edge_node.engines.migration.source import MoveSource
 from edge_node.engines.migration.transfer import StateChannel
 from fogtrail.protocol.control import CopyState
@@ -18,7 +19,12 @@ from fogtrail.protocol.state import StateBody
 
 
 class Replica:
-    """`on_change` hears of each change of `state`. A copy that has failed has closed itself."""
+    """One running copy of an instance, from its admission until the plan drops it.
+
+    It is placed, or arrives by a move or a restore. It becomes the owner once it is ready and the plan says so, and
+    only an owner checkpoints or departs. `state` goes from starting to ready to failed, and `on_change` hears of
+    each step. A copy that has failed has closed itself.
+    """
 
     def __init__(
         self,
@@ -26,6 +32,7 @@ class Replica:
         clustering: Clustering,
         container: ModuleContainer,
         batcher: TaskBatcher,
+        faults: MoveFaults,
         plan: Plan,
         epoch: int,
         on_change: Callable[[], None],
@@ -52,12 +59,12 @@ class Replica:
         if entry.owner.epoch != epoch:
             self._origin = "migrated"
             self._move_destination = MoveDestination(
-                self.instance, self._channel_to(entry.owner), entry.move, self._become
+                self.instance, self._channel_to(entry.owner), entry.move, faults, self._become
             )
         elif plan.deployed:
             self._origin = "restored"
             self._move_destination = MoveDestination(
-                self.instance, self._channel_to(entry.backup), None, self._become
+                self.instance, self._channel_to(entry.backup), None, faults, self._become
             )
         else:
             self._origin = "placed"

@@ -1,1 +1,1 @@
-"""State on its way between nodes: moves, checkpoints and restores."""
+"""State on its way to another node: moves, checkpoints and restores."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from edge_node.engines.context import Context
 from edge_node.engines.execution.containers import ModuleContainer
 from edge_node.engines.execution.instance import Instance
-from edge_node.engines.execution.state_mirror import Changes
 from edge_node.engines.migration.transfer import WINDOW, StateChannel, TransferReceiver, TransferSender
+from edge_node.engines.state_mirror import Changes
 from fogtrail.agenda import Alarm
 from fogtrail.flows.log import Log
 from fogtrail.protocol.plan import Copy, Plan
@@ -27,7 +27,10 @@ class _Target:
 
 
 class CheckpointSender:
-    """Senders may forget only what every backup in the plan holds, so any one of those can restore."""
+    """An owner's care of its backups: it sends each what has changed, one checkpoint at a time.
+
+    Senders may forget only what every backup in the plan holds, so any one of those can restore.
+    """
 
     def __init__(
         self, context: Context, instance: Instance, channel_to: Callable[[Copy], StateChannel]
@@ -38,7 +41,7 @@ class CheckpointSender:
         # When the last round began: the instance's position, and its count of input bytes.
         self._begun_at = instance.position, instance.input_bytes
         # The first wait is cut short at random, or users who began together would always be checkpointed together.
-        self._is_in_step = True
+        self._is_first_wait = True
         # A move's destination replays from here, so the senders must keep it.
         self.held_from: int | None = None
 
@@ -66,7 +69,7 @@ class CheckpointSender:
         if 4 * tasks >= limits.buffer_tasks or 4 * size >= limits.buffer_mb * 2**20:
             self._checkpoint()
         elif tasks and self._alarm.entry is None:
-            share, self._is_in_step = self._context.random.random() if self._is_in_step else 1.0, False
+            share, self._is_first_wait = self._context.random.random() if self._is_first_wait else 1.0, False
             self._alarm.set(share * self._context.settings.timing.checkpoint_s)
 
     def receive(self, message: StateBody) -> None:
@@ -114,7 +117,10 @@ class CheckpointSender:
 
 
 class Backup:
-    """Holds an instance's latest whole checkpoint, in memory, and gives it to a new owner."""
+    """An instance's latest whole checkpoint, in memory, which it gives to a new owner.
+
+    It listens only to the plan's owner. A checkpoint is applied whole or not at all, and never takes it back.
+    """
 
     def __init__(
         self,
@@ -132,7 +138,7 @@ class Backup:
         self._staged: Changes = {}
         self._receiving: TransferReceiver | None = None
         self._restoring: TransferSender | None = None
-        self._is_standing_by = False
+        self._keeps_container = False
 
     @property
     def has_checkpoint(self) -> bool:
@@ -145,15 +151,15 @@ class Backup:
             channel = StateChannel(self._context, plan.device, plan.session, self._module, self._epoch, owner)
             self._receiving = TransferReceiver(channel, self)
         # No sooner, so that it does not slow the start of the containers that are needed now.
-        if plan.deployed and not self._is_standing_by and self._context.node.slots:
-            self._is_standing_by = True
+        if plan.deployed and not self._keeps_container and self._context.node.slots:
+            self._keeps_container = True
             self._container.stand_by(+1)
 
     def close(self) -> None:
         self._stop_restoring()
         # It refers back to this backup, whose state would then wait for the collector.
         self._receiving = None
-        if self._is_standing_by:
+        if self._keeps_container:
             self._container.stand_by(-1)
 
     def receive(self, message: StateBody) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from edge_node.engines.context import Context
-from edge_node.engines.execution.state_mirror import Changes
+from edge_node.engines.state_mirror import Changes
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.plan import Copy
 from fogtrail.protocol.state import Chunk, Got, Header, Mismatch, Piece, StateBody

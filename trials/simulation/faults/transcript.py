@@ -61,7 +61,7 @@ def transcript(seed: int, *, with_data: bool) -> Iterator[str]:
 def _describe(packet: Packet) -> str:
     match body := packet.body:
         case Adopt() | Propose():
-            return f"{type(body).__name__} {_describe_plan(body.plan)}"
+            return f"{type(body).__name__} {describe_plan(body.plan)}"
         case Attach():
             return (
                 f"Attach {body.device}, term {body.term}, holding revision {body.plan and body.plan.revision}"
@@ -83,7 +83,7 @@ def _describe(packet: Packet) -> str:
     return f"{body!r:.200}"
 
 
-def _describe_plan(plan: Plan) -> str:
+def describe_plan(plan: Plan) -> str:
     def at(copy: Copy) -> str:
         return f"{copy.node}#{copy.epoch}"
 

@@ -4,7 +4,7 @@ import random
 import zlib
 from collections.abc import Iterator
 
-from edge_node.engines.execution.state_mirror import StateMirror
+from edge_node.engines.state_mirror import StateMirror
 from fogtrail.application import ACTUATOR, SENSOR, Application, Flow, Module, Sensor
 from fogtrail.modules import State, Task
 from fogtrail.modules.protocol import Loaded, ModuleRequest, Open, Ran, Run

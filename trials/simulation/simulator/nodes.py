@@ -2,18 +2,20 @@
 
 from collections import deque
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Protocol
 
 from edge_node.engines import events
+from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
-from edge_node.engines.control.decisions import Decider
+from edge_node.engines.control.outlook import Outlook
 from edge_node.engines.events import Discovered, NodeEvent
 from edge_node.engines.execution.instance import Instance
-from edge_node.engines.node import NodeEngine
+from edge_node.engines.node import NodeEngine, NodeSetup
 from edge_node.runtimes.interface import ModuleKey
 from fogtrail.agenda import Alarm
 from fogtrail.modules.protocol import ModuleRequest
-from fogtrail.protocol.control import Adopt, Advert, Noted, Packet, Question, Report
+from fogtrail.protocol.control import Adopt, Advert, Noted, Question, Report
 from fogtrail.protocol.link_events import Received
 from fogtrail.protocol.plan import Copy
 from fogtrail.site import Node
@@ -31,27 +33,24 @@ class ServiceObserver(Protocol):
     def up_to_date(self, question: Question) -> Question:
         """With the position that the device would have reported last."""
 
-    def new_deciding(self, engine: NodeEngine) -> Decider: ...
+    def new_outlook(self, context: Context, clustering: Clustering) -> Outlook: ...
 
 
 class SimulatedEngine(NodeEngine):
     """It considers one question at a time, each for `model.decision_ms`."""
 
-    def __init__(self, context: Context, observer: ServiceObserver) -> None:
-        super().__init__(context)
-        self._deciding, self._observer = observer.new_deciding(self), observer
+    def __init__(self, setup: NodeSetup, observer: ServiceObserver) -> None:
+        super().__init__(replace(setup, new_outlook=observer.new_outlook))
+        self._observer = observer
         self._questions: deque[Question] = deque()
-        self._thinking = Alarm(context.agenda, self._decide)
+        self._thinking = Alarm(self.context.agenda, self._decide)
 
-    def _deliver(self, packet: Packet) -> None:
-        if isinstance(question := packet.body, Question):
-            self._questions.append(question if question.asked else self._observer.up_to_date(question))
-            self._thinking.set(self.context.settings.model.decision_ms / 1000)
-        else:
-            super()._deliver(packet)
+    def consider(self, question: Question) -> None:
+        self._questions.append(question if question.asked else self._observer.up_to_date(question))
+        self._thinking.set(self.context.settings.model.decision_ms / 1000)
 
     def _decide(self) -> None:
-        self._deciding.consider(self._questions.popleft())
+        super().consider(self._questions.popleft())
         if self._questions:
             self._thinking.set(self.context.settings.model.decision_ms / 1000)
 
@@ -83,8 +82,8 @@ class SimulatedNode(VirtualNode):
         for device in concerned:
             self._observer.touch(device)
 
-    def _new_engine(self, context: Context) -> NodeEngine:
-        return SimulatedEngine(context, self._observer)
+    def new_engine(self, setup: NodeSetup) -> NodeEngine:
+        return SimulatedEngine(setup, self._observer)
 
     def _serve(self, key: ModuleKey, request: ModuleRequest) -> None:
         """No request waits for another: the stop-and-resume time is the same however many users move."""

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterable
 
-from edge_node.engines.control.decisions import Decider, _Promise
+from edge_node.engines.clustering.neighbours import Clustering
+from edge_node.engines.context import Context
+from edge_node.engines.control.outlook import Neighbourhood, Promises
 from edge_node.engines.node import NodeEngine
 from edge_node.policies import Dapt, Request, Server, View
 from edge_node.policies.search import Search
@@ -31,29 +33,31 @@ class Optimal(Dapt):
         return [app.order]
 
 
-class Oracle:
-    """Shows a deciding node the load of every node as it is this instant, and every choice not yet carried out."""
+class WholeSite:
+    """`optimal`'s outlook: the load of every node as it is this instant, and every choice not yet carried out.
 
-    def __init__(self, engines: Callable[[], Iterable[NodeEngine]]) -> None:
-        self.engines = engines
-        self.promises: dict[tuple[str, str], _Promise] = {}
+    All nodes share `promises`.
+    """
 
+    def __init__(
+        self,
+        context: Context,
+        clustering: Clustering,
+        engines: Callable[[], Iterable[NodeEngine]],
+        promises: Promises,
+    ) -> None:
+        self.promises = promises
+        self._context, self._engines = context, engines
+        self._neighbourhood = Neighbourhood(context, clustering)
 
-class AllSeeing(Decider):
-    def __init__(self, engine: NodeEngine, oracle: Oracle) -> None:
-        super().__init__(engine.context, engine.clustering)
-        self._oracle, self._promises = oracle, oracle.promises
-
-    def _view(self, question: Question, app: Application) -> View:
+    def view(self, question: Question, app: Application) -> View:
         if question.kind == "handover":
-            return Decider(self._context, self._clustering)._view(question, app)
-        servers = {
-            engine.context.node.id: Server(engine.clustering.card) for engine in self._oracle.engines()
-        }
-        self._count_promises(question, app, servers)
-        me = servers.pop(self._context.node.id)
+            return self._neighbourhood.view(question, app)
+        servers = {engine.context.id: Server(engine.clustering.card) for engine in self._engines()}
+        self.promises.deduct(servers, question, app, self._context.now)
+        me = servers.pop(self._context.id)
         return View(me, None, [], [], list(servers.values()), self._context.random)
 
-    def _pass_on(self, question: Question) -> bool:
+    def onward(self, question: Question) -> list[str]:
         """No other node would see more."""
-        return False
+        return []

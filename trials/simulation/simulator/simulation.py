@@ -13,7 +13,9 @@ from device_client.session.engine import longest_wait_s
 from device_client.session.events import Leave
 from device_client.walking import Walking
 from edge_node.engines.clustering.discovery import discover
-from edge_node.engines.control.decisions import Decider
+from edge_node.engines.clustering.neighbours import Clustering
+from edge_node.engines.context import Context
+from edge_node.engines.control.outlook import Neighbourhood, Outlook, Promises
 from edge_node.engines.node import NodeEngine
 from edge_node.policies import Policy
 from edge_node.policies.loading import BUILT_IN, OPTIMAL, load_policy
@@ -79,7 +81,7 @@ class Simulation:
         self._modules = SizedModules(site.model, self.measured.state_bytes)
         self._policy = policy or simulated_policy(site)
         self._world = World(inner, self.timeline, self.network, self._modules, self._policy, self._record)
-        self._oracle = optimal.Oracle(lambda: self.engines)
+        self._shared_promises = Promises()
         self._routes_are_stale = False
         self._recordings: dict[tuple[str, str], int] = {}
         self.nodes = {
@@ -132,10 +134,10 @@ class Simulation:
         moved = device.last_report(self.timeline.now - delay_s)
         return replace(question, trail=(moved.whereabouts,), sensed=moved.sensed)
 
-    def new_deciding(self, engine: NodeEngine) -> Decider:
+    def new_outlook(self, context: Context, clustering: Clustering) -> Outlook:
         if issubclass(self._policy, optimal.Optimal):
-            return optimal.AllSeeing(engine, self._oracle)
-        return Decider(engine.context, engine.clustering)
+            return optimal.WholeSite(context, clustering, lambda: self.engines, self._shared_promises)
+        return Neighbourhood(context, clustering)
 
     def _new_device(self, walker: Walker, walk: Walk, coverage: Coverage, may_doze: bool) -> SimulatedDevice:
         walking = Walking(self.site, walker, coverage, emulate=True)

@@ -5,7 +5,7 @@ Every instance has three keys. Each fills one chunk of CHUNK_KB, and its first b
 
 from collections.abc import Mapping
 
-from edge_node.engines.execution.state_mirror import Changes, StateMirror
+from edge_node.engines.state_mirror import Changes, StateMirror
 from fogtrail.application import Application
 from fogtrail.modules.protocol import Load, Loaded, ModuleRequest, Ran
 from fogtrail.protocol.state import Chunk

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from edge_node.engines import events
-from edge_node.engines.context import Context, NodeSettings
 from edge_node.engines.events import Discovered, NodeEffect, NodeEvent
-from edge_node.engines.node import NodeEngine
+from edge_node.engines.node import NodeEngine, NodeSetup
+from edge_node.policies.loading import policy_loader
 from edge_node.runtimes.interface import ModuleKey
 from fogtrail.modules.protocol import ModuleRequest
 from fogtrail.protocol import topics
@@ -24,6 +24,11 @@ class _Container:
 
 
 class VirtualNode:
+    """The virtual-time driver of one node's engine, as the daemon is the real-time one.
+
+    Each start makes a new engine. An error in the engine ends the whole run, even one that a daemon would survive.
+    """
+
     def __init__(self, world: World, node: Node, neighbours: Discovered) -> None:
         self.node, self.address = node, topics.node(node.id)
         # None while the node is dead.
@@ -53,13 +58,14 @@ class VirtualNode:
             return
         world, self._incarnation = self._world, self._incarnation + 1
         chance = random.Random(f"{world.site.seed}/{self.node.id}/{self._incarnation}")
-        settings, policy = NodeSettings.of(world.site), world.new_policy()
-        context = Context(self.node, self._incarnation, settings, policy, chance, world.modules.new_store)
-        context.failing_share = self.failing_share
+        policies = policy_loader(world.site, world.new_policy)
+        setup = NodeSetup(world.site, self.node, self._incarnation, chance, policies, world.modules.new_store)
         world.switched_off.discard(self.node.id)
-        self.engine, self.has_broker = self._new_engine(context), True
+        self.engine, self.has_broker = self.new_engine(setup), True
         world.network.heartbeat_changed(self.node.id, is_silent=False)
         self.hear(self.neighbours)
+        if self.failing_share:
+            self.hear(events.FailMigrations(self.failing_share))
 
     def kill(self, *, is_silent: bool = False) -> None:
         """`is_silent` is a loss of power: no connection is reset."""
@@ -101,8 +107,8 @@ class VirtualNode:
                     self._carry_out(effect)
             self._waker.wake_at(engine.deadline)
 
-    def _new_engine(self, context: Context) -> NodeEngine:
-        return NodeEngine(context)
+    def new_engine(self, setup: NodeSetup) -> NodeEngine:
+        return NodeEngine(setup)
 
     def _carry_out(self, effect: NodeEffect) -> None:
         match effect:
@@ -117,6 +123,8 @@ class VirtualNode:
             case events.EnteredPhase():
                 if effect.phase == self.fatal_phase and self.may_die():
                     self.kill()
+            case events.Contained():
+                raise effect.error
             case _:
                 self._world.record(effect)
 

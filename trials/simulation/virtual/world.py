@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from edge_node.engines.execution.state_mirror import StateMirror
+from edge_node.engines.state_mirror import StateMirror
 from edge_node.policies import Policy
 from fogtrail.active_faults import ActiveFaults
 from fogtrail.application import Application
