@@ -31,6 +31,7 @@ def read(text: str, track: TrackBuilder) -> None:
     planar = track.options.origin is not None and not has_positions(text)
     sheet = PositionTable(text, track, planar)
     table = sheet.table
+    table.move_units_to_headings(but=sheet.used)
     table.limit_rows(limits.MOST_POINTS, "points")
     valid, segment = table.column("valid", "fix", "fixtype", "fixquality"), table.column(*_SEGMENT)
     valid = None if table.header[0].startswith("#") and valid == 0 else valid

@@ -54,6 +54,8 @@ def _is_rate(cell: str) -> bool:
 def read_steps(table: Table, choice: RateChoice) -> LinkTrace:
     source = table.source
     table.limit_rows(MOST_ROWS, "rows")
+    if any(table.header):
+        table.move_units_to_headings()
     down, up = columns.rates(table, choice)
     delay, is_round_trip = columns.delay(table) or (None, False)
     duration = columns.duration(table)

@@ -89,6 +89,10 @@ def heading(name: str, units: Units) -> Heading:
     return Heading(words(name), None)
 
 
+def with_unit(name: str, unit: str) -> str:
+    return name if not unit or name.endswith((f"({unit})", f"[{unit}]")) else f"{name} ({unit})".strip()
+
+
 def _units(sizes: dict[str, float]) -> Units:
     by_name = {name: size for names, size in sizes.items() for name in names.split()}
     return lambda unit: by_name.get(unicodedata.normalize("NFKC", unit).lower().rstrip("."))

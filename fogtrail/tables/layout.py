@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from fogtrail.tables.headings import is_unit
-from fogtrail.tables.numbers import number_in
+from fogtrail.tables.headings import is_unit, with_unit
+from fogtrail.tables.numbers import number_in, unit_after
 from fogtrail.tables.written_times import is_time
 
 MOST_LINES_ABOVE_HEADER = 200
@@ -71,7 +71,9 @@ def _bare(cell: str) -> str:
 
 
 def is_numeric_row(cells: list[str]) -> bool:
-    numeric = [number_in(cell) is not None or is_time(cell) for cell in cells[:100] if cell]
+    numeric = [
+        number_in(cell) is not None or is_time(cell) or bool(unit_after(cell)) for cell in cells[:100] if cell
+    ]
     return bool(numeric) and (numeric[0] or 2 * sum(numeric) > len(numeric))
 
 
@@ -82,7 +84,7 @@ def layout_by_header(head: Sequence[str], test: HeaderTest) -> Layout | None:
         lines = [split(line, separator) for line in head]
         tried = set()
         for index in range(min(len(head), MOST_LINES_ABOVE_HEADER)):
-            cells, above = _heading_cells(head, index, separator) or (lines[index], index + 1)
+            cells, above = lines[index], index + 1
             cells = cells[1:] if separator == " " and cells[:1] in (["#"], ["%"]) else cells
             if tuple(cells) in tried or (is_row := test(cells)) is None:
                 continue
@@ -93,21 +95,30 @@ def layout_by_header(head: Sequence[str], test: HeaderTest) -> Layout | None:
             count = sum(1 + (len(row) == len(cells)) for row in lines[above:] if is_row(row))
             # Of two lines above the same rows, the earlier is a title.
             if count > best_count or (best and count == best_count > 0 and best.separator == separator):
-                if any(cells) and above < len(lines) and _is_units(lines[above], len(cells)):
-                    cells, above = _with_units(cells, lines[above]), above + 1
+                below = next((at for at in range(above, len(lines)) if any(lines[at])), None)
+                if any(cells) and below and _is_units(lines[below], len(cells)):
+                    cells, above = _with_units(cells, lines[below]), below + 1
                 best, best_count = Layout(separator, cells, above, is_row), count
             if not any(cells):
                 break
     return best
 
 
-def _heading_cells(head: Sequence[str], index: int, separator: str) -> tuple[list[str], int] | None:
-    """A header with line breaks inside its cells, and the number of its last line."""
-    if head[index].count('"') % 2:
-        for end in range(index + 2, index + 12):
-            if cells := quoted_cells("\n".join(head[index:end]), separator):
-                return [" ".join(cell.split()) for cell in cells], end
-    return None
+def join_wrapped_lines(head: list[str]) -> set[int]:
+    """Moves each row with line breaks in its cells onto its first line. Gives the lines that this empties."""
+    emptied: set[int] = set()
+    for start in range(len(head)):
+        if head[start].count('"') % 2 == 0 or COMMENT.match(head[start]):
+            continue
+        for end in range(start + 1, min(start + 12, len(head))):
+            record = " ".join(head[start : end + 1])
+            if '"' in head[end] and any(quoted_cells(record, separator) for separator in "\t;|,"):
+                head[start : end + 1] = [record] + [""] * (end - start)
+                emptied.update(range(start + 1, end + 1))
+                break
+            if any(len(cells := split(head[end], each)) > 1 and is_numeric_row(cells) for each in "\t;|,"):
+                break
+    return emptied
 
 
 def layout_by_numbers(head: Sequence[str]) -> Layout | None:
@@ -126,11 +137,9 @@ def layout_by_numbers(head: Sequence[str]) -> Layout | None:
     while start > 1 and _is_damaged(rows[start - 1], width) and any(_names(rows[: start - 1], width)):
         start -= 1
     names = _names(rows[:start], width)
-    for at in range(max(0, start - 12), start):
-        wrapped = _heading_cells(head, filled[at][0], separator)
-        if wrapped and len(wrapped[0]) == width and filled[start - 1][0] < wrapped[1] <= filled[start][0]:
-            names = wrapped[0]
-            break
+    # A separator at the end of every line makes no column.
+    while len(names) > 1 and not names[-1] and not any(any(row[len(names) - 1 :]) for row in rows[start:]):
+        names = names[:-1]
     return Layout(separator, names, filled[start][0], is_numeric_row)
 
 
@@ -194,4 +203,4 @@ def _is_units(cells: list[str], width: int) -> bool:
 
 def _with_units(names: list[str], units: list[str]) -> list[str]:
     bare = [unit.strip("()[]- ") for unit in units] + [""] * len(names)
-    return [f"{name} ({unit})" if unit else name for name, unit in zip(names, bare, strict=False)]
+    return [with_unit(name, unit) for name, unit in zip(names, bare, strict=False)]

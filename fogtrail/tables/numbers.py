@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from fogtrail.tables.headings import Units
+from fogtrail.tables.headings import Units, is_unit
 from fogtrail.tables.source import SourceFile
 
 LARGEST = 1e30
@@ -34,6 +34,12 @@ def number_in(cell: str) -> float | None:
         except ValueError:
             return None
     return value if abs(value) < LARGEST and "_" not in cell else None
+
+
+def unit_after(cell: str) -> str:
+    """The `mV` of `0.25 mV`, or nothing."""
+    found = re.fullmatch(r"[-+\u2212]?[\d.,]{1,30}\s?([^\W\d_]\S{0,9})", cell)
+    return found[1] if found and is_unit(found[1]) and found[1].lower() != "hz" else ""
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:

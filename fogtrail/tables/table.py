@@ -5,20 +5,30 @@ from array import array
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice, pairwise
+from itertools import islice
 
-from fogtrail.tables.headings import Units, column_called, column_name, columns_note, heading, named_column
+from fogtrail.tables.cut_cells import is_cut
+from fogtrail.tables.headings import (
+    Units,
+    column_called,
+    column_name,
+    columns_note,
+    heading,
+    named_column,
+    with_unit,
+)
 from fogtrail.tables.layout import (
     COMMENT,
     MOST_LINES_ABOVE_HEADER,
     HeaderTest,
     Layout,
+    join_wrapped_lines,
     layout_by_header,
     layout_by_numbers,
     quoted_cells,
     split,
 )
-from fogtrail.tables.numbers import NumberColumn, decimal_mark, number_in
+from fogtrail.tables.numbers import NumberColumn, decimal_mark, is_missing, unit_after
 from fogtrail.tables.source import SourceFile
 
 LONGEST_LINE = 65_536
@@ -26,7 +36,6 @@ MOST_COLUMNS = 2_000
 HEAD_LINES = MOST_LINES_ABOVE_HEADER + 100
 _MOST_LINES_IN_A_ROW = 50
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|summe|gesamt|(sum|average|mean):?", re.I)
-_AS_ZEROS = str.maketrans("123456789", "0" * 9)
 
 
 @dataclass
@@ -46,8 +55,11 @@ class Columns:
 def open_table(text: str, source: SourceFile, header: HeaderTest | None = None) -> "Table | None":
     """The table under the header that passes the test; with no test, the table of numbers. None if there is none."""
     head = [line[:20_000] for _, line in islice(_lines(text, source), HEAD_LINES)]
+    emptied = join_wrapped_lines(head)
     layout = layout_by_header(head, header) if header else layout_by_numbers(head)
     source.at = 0
+    while layout and layout.lines_above in emptied:
+        layout = layout._replace(lines_above=layout.lines_above + 1)
     return Table(text, source, layout, head) if layout else None
 
 
@@ -70,6 +82,7 @@ class Table:
         self.separator, self.header, self.width = layout.separator, layout.header, len(layout.header)
         self.header_line = layout.lines_above
         self._has_noted_a_quote = False
+        self._units_in_cells: dict[int, str] = {}
         if self.width > MOST_COLUMNS:
             source.fail(f"has more than the limit of {MOST_COLUMNS:,} columns", "Put one row on each line.")
         self.preamble = "\n".join(head[: layout.lines_above])
@@ -82,7 +95,7 @@ class Table:
         # Ids such as `#1` do not make comments.
         self._has_comments = 2 * sum(bool(COMMENT.match(cells[0])) for cells in rows) <= len(rows)
         self.top_rows = [self._padded(cells) for cells in rows if not self._is_aside(cells)]
-        self.decimal_mark = decimal_mark(cell for row in self.top_rows[:50] for cell in row[:50])
+        self.decimal_mark = self._decimal_mark()
 
     def column(self, *names: str) -> int | None:
         return column_called(self.header, *names)
@@ -103,6 +116,15 @@ class Table:
         """A reader of that column's cells. With `units`, it converts from the unit in the heading or the cell."""
         scale = heading(self.header[index], units).scale if units else None
         return NumberColumn(self.source, self.sample(index), self.decimal_mark, units, scale or default_scale)
+
+    def move_units_to_headings(self, but: Collection[int] = ()) -> None:
+        """For each column in which every cell names the same unit, as in `0.25 mV`."""
+        for index in set(range(self.width)) - set(but):
+            units = {unit_after(cell) for cell in self.sample(index) if not is_missing(cell)}
+            if len(units) == 1 and (unit := units.pop()):
+                self._units_in_cells[index], self.header[index] = unit, with_unit(self.header[index], unit)
+        self.top_rows = [self._without_units(cells) for cells in self.top_rows]
+        self.decimal_mark = self._decimal_mark()
 
     def limit_rows(self, most: int, what: str) -> None:
         """Refuses a huge table without parsing it."""
@@ -145,7 +167,7 @@ class Table:
             if source.at == unended and recent:
                 last = len(cells) - 1
                 short = len(cells) < min(self.width, len(recent[-1]))
-                if short or _is_cut(cells[last], [row[last] for row in recent if last < len(row)]):
+                if short or is_cut(cells[last], [row[last] for row in recent if last < len(row)]):
                     if short or last in needed:
                         source.skip("cut short")
                         return
@@ -169,7 +191,7 @@ class Table:
         ahead = deque[tuple[int, str]]()
         while entry := ahead.popleft() if ahead else next(lines, None):
             number, line = entry
-            if not line.strip():
+            if not line.strip() or line.startswith("```"):
                 continue
             cells = split(line, self.separator)
             # Files that were joined repeat their titles and header.
@@ -178,7 +200,7 @@ class Table:
             if '"' in line and not COMMENT.match(line) and quoted_cells(line, self.separator) is None:
                 ahead.extend(islice(lines, _MOST_LINES_IN_A_ROW - len(ahead)))
                 cells = self._continued(number, line, ahead) or cells
-            yield number, cells
+            yield number, self._without_units(cells) if self._units_in_cells else cells
 
     def _continued(self, number: int, line: str, ahead: deque[tuple[int, str]]) -> list[str] | None:
         """The row, if a quoted cell goes on over later lines. A stray mark must not swallow the rows below."""
@@ -200,32 +222,14 @@ class Table:
             )
         return None
 
+    def _decimal_mark(self) -> str | None:
+        return decimal_mark(cell for row in self.top_rows[:50] for cell in row[:50])
+
+    def _without_units(self, cells: list[str]) -> list[str]:
+        for index, unit in self._units_in_cells.items():
+            if index < len(cells) and unit_after(cells[index]) == unit:
+                cells[index] = cells[index].removesuffix(unit).rstrip()
+        return cells
+
     def _padded(self, cells: list[str]) -> list[str]:
         return cells + [""] * (self.width - len(cells))
-
-
-def _is_cut(cell: str, above: list[str]) -> bool:
-    """Whether a file's last cell stops before it should, to judge by the cells above it."""
-    shape, shapes = cell.translate(_AS_ZEROS), {each.translate(_AS_ZEROS) for each in above}
-    values = [value for value in map(number_in, above) if value is not None]
-    if len(above) < 2 or not cell or "0" not in min(shapes):
-        return False
-    if len(values) < len(above) or all(each.isdecimal() for each in above):
-        # Dates, and counts of seconds, have one length.
-        [usual, *others] = shapes
-        return not others and usual.count("0") >= 6 and usual != shape and usual.startswith(shape)
-    if (value := number_in(cell)) is None:
-        return any(each.startswith(shape) for each in shapes)
-    places = {_places(each) for each in above}
-    if _places(cell) >= min(places):
-        return False
-    # Only a fixed number of places keeps zeros at the end.
-    if len(above) > 2 and len(places) == 1 and any(each.endswith("0") for each in above):
-        return True
-    step = max(abs(later - earlier) for earlier, later in pairwise(values))
-    return above[-1].startswith(cell) and abs(value - values[-1]) > 5 * step
-
-
-def _places(number: str) -> int:
-    found = re.search(r"[.,](.*)", number)
-    return len(found[1]) if found else 0

@@ -95,7 +95,10 @@ class _NodeList:
         found = [next((at for at in columns if not is_missing(row.cells[at])), None) for row in self._rows]
         if role:
             self.used.setdefault(role, []).extend(at for at in columns if at in found)
-        return [None if at is None else row.cells[at] for row, at in zip(self._rows, found, strict=True)]
+        return [
+            None if at is None else _printable(row.cells[at])
+            for row, at in zip(self._rows, found, strict=True)
+        ]
 
     def _given_ids(self) -> list[str | None]:
         if column_called(self.header, *ID) is not None:
@@ -181,6 +184,11 @@ class _NodeList:
             unknown = is_missing(cell) or (key == "range_m" and value == 0)
             values.append(None if unknown else int(value) if value.is_integer() else value)
         return values
+
+
+def _printable(text: str) -> str:
+    """On one line, with no codes for a terminal."""
+    return " ".join(re.sub(r"\x1b\[[\d;]*m|[\0-\x08\x0e-\x1f\x7f]", "", text).split())
 
 
 def _is_heading_of(name: str, key: str) -> bool:

@@ -44,15 +44,12 @@ def counted_ticks(counter: Sequence[float]) -> Sequence[int]:
         return rows
     # OpenBCI's first row is a filler, so the first step is not believed.
     steps = [int(later - earlier) for earlier, later in pairwise(counter[1:])]
-    period = int(max(counter) - min(counter)) + 1
-    if period & (period - 1) and min(steps) < 0:
-        # It starts again, but not as a binary counter does.
+    stride = 2 if steps[:1000].count(2) > steps[:1000].count(1) else 1
+    period = int(max(counter) - min(counter)) + stride
+    # It may start again, but not as a binary counter does.
+    if period >= 2**31 or (period & (period - 1) and min(steps) < 0):
         return rows
-    ticks = (
-        array("q", accumulate((max(1, step % period) for step in [1, *steps]), initial=0))
-        if period < 2**31
-        else rows
-    )
+    ticks = array("q", accumulate((max(1, step % period // stride) for step in [1, *steps]), initial=0))
     return ticks if ticks[-1] < 2 * len(counter) else rows
 
 
@@ -78,14 +75,12 @@ def sample_timing(
     if hz is None:
         source.fail_at(0, "its times are too coarse to give the rate", STATE_THE_RATE)
     if measured_hz and len(ends) > 10 and not 0.8 < measured_hz / hz < 1.25:
-        cause = f"its rate is given as {hz:g} Hz, but its times show {measured_hz:.4g} rows a second"
-        source.fail_at(0, cause, "Correct the rate, or remove the column of times.")
+        source.note(f"its rate is given as {hz:g} Hz, but its times show {measured_hz:.4g} rows a second")
+        hz = hz if bursts else measured_hz
     timing = SampleTiming(hz, _with_gaps(times_s, ticks, hz, longest_s))
-    if (
-        not bursts
-        and not stated_hz
-        and any(abs(t - tick / hz) > 0.25 for t, tick in zip(times_s, timing.ticks, strict=True))
-    ):
+    # Rows that were held up come in a rush afterwards. Without one, it was the rate that changed.
+    never_rushed = len(ends) > 0.99 * len(steps_s) and not stated_hz
+    if never_rushed and any(abs(t - tick / hz) > 0.25 for t, tick in zip(times_s, timing.ticks, strict=True)):
         hz = 1 / waits_s[len(waits_s) // 10]
         source.note(f"its rate varies, so it is resampled to {hz:.6g} Hz")
         return SampleTiming(hz, array("q", (round(time_s * hz) for time_s in times_s)))

@@ -12,6 +12,7 @@ LEAST_HZ, MOST_HZ = 20, 20_000
 LONGEST_GAP_S = 3600
 MOST_VALUE = 1e15
 _VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "µv": 1e-6, "μv": 1e-6, "nv": 1e-9}
+_VOLTS |= {"volt": 1.0, "millivolt": 1e-3, "microvolt": 1e-6}
 USUAL_NAMES = {
     "ecg": re.compile(r"ecg|ekg", re.IGNORECASE),
     "eeg": re.compile(r"(?<![a-z])o[12z](?![a-z0-9])", re.IGNORECASE),
@@ -56,7 +57,7 @@ class Wanted(NamedTuple):
 
 
 def volts_in(unit: str) -> float | None:
-    return _VOLTS.get(unit.strip().lower())
+    return _VOLTS.get(unit.strip().lower().replace("volts", "volt"))
 
 
 def checked_hz(hz: float, place: object) -> float:

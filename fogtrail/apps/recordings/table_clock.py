@@ -53,11 +53,11 @@ class TimeColumn:
             self._table.source.fail_at(0, cause, "Name it `time_ms`, or name it `sample` and state the rate.")
         if hz and set(steps) == {1}:
             return 1 / hz
-        # The two longest steps may be gaps. Many long ones are the waits between bursts.
-        usual = steps[: max(1, len(steps) - (2 if len(steps) > 20 else 1))]
-        if steps and steps[len(steps) // 10] > 0.5 * steps[len(steps) * 9 // 10]:
-            usual = [steps[len(steps) // 2]]
-        step = math.fsum(usual) / max(1, len(usual))
+        # The two longest steps may be gaps. Many long ones, with next to nothing between, part bursts.
+        usual = steps[: max(1, len(steps) - (2 if len(steps) > 20 else 1))] or [0.0]
+        step, middle = math.fsum(usual) / len(usual), usual[len(usual) // 2]
+        if usual[len(usual) // 10] > middle / 2 and step < 20 * middle:
+            step = middle
         if hz and step > 0:
             return min(_UNITS_S, key=lambda unit: abs(math.log(step * unit * hz)))
         if 29_000 < times[0] < 80_000 and 0 < step * DAY_S <= longest_step_s:

@@ -12,6 +12,7 @@ from fogtrail.apps.recordings.signal import MOST_VALUE
 from fogtrail.apps.recordings.table_clock import TimeColumn
 from fogtrail.apps.recordings.table_header import RecordingHeader
 from fogtrail.tables.archives import MemberRank, read_source
+from fogtrail.tables.instants import epoch_s
 from fogtrail.tables.numbers import is_missing, number_in
 from fogtrail.tables.source import SourceFile
 from fogtrail.tables.table import HEAD_LINES, Table, open_table
@@ -48,6 +49,7 @@ class RecordingTable:
             fix = "Give a WFDB header (.hea), an EDF file, or a CSV file with one sample on each line."
             self.source.fail(f"has no rows of numbers in its first {HEAD_LINES} lines", fix)
         self.table: Table = table
+        table.move_units_to_headings()
         self.header = RecordingHeader(table)
         self.stated_hz = hz or self.header.hz()
         self.time: int | None = None
@@ -87,33 +89,43 @@ class RecordingTable:
 
     def _find_roles(self) -> None:
         table = self.table
-        times, clocks = [], []
-        for index, name in enumerate(table.header):
-            cells = table.sample(index)
-            values = [value for value in map(number_in, cells) if value is not None]
-            steps = [later - earlier for earlier, later in pairwise(values)]
-            leads = index == 0 and table.width > 1 and bool(steps)
-            counts = (leads or _COUNT_NAME.match(name)) and steps.count(1) > 0.85 * len(steps)
-            # Stamps may stay the same through a long burst, but a stopwatch that never starts is no time.
-            varies = len(set(cells)) > 1 or (
-                len(cells) > 50 and not self.stated_hz and bool(cells[0].strip("0."))
-            )
-            if 2 * len(values) < sum(not is_missing(cell) for cell in cells) or not values:
-                clocks += [index] if varies and ":" in cells[-1] and is_time(cells[-1]) else []
-            elif _TIME_NAME.search(name):
-                times += [index] if varies else []
-            elif counts:
-                self.counter = index if self.counter is None else self.counter
-            elif leads and not name and min(steps) >= 0 and (min(steps) > 0 or values[0] > 1e9):
-                times.append(index)
-            elif not (
-                _COUNT_NAME.match(name)
-                and table.width > 1
-                and steps
-                and sorted(steps)[len(steps) // 4] >= 0
-                and leads
-            ):
-                self.others.append(index)
+        roles = [self._role(index) for index in range(table.width)]
+        times, clocks, ramps, counters, self.others = (
+            [index for index, role in enumerate(roles) if role == wanted]
+            for wanted in ("time", "clock", "ramp", "counter", "other")
+        )
         # A sensor's own clock is steady. The computer's, beside it, is not.
-        times.sort(key=lambda index: len(set(table.sample(index))) < len(table.top_rows))
-        self.time = next(iter(times + clocks), None)
+        times.sort(key=lambda index: _unsteadiness(table.sample(index)))
+        self.time, self.counter = next(iter(times + clocks + ramps), None), next(iter(counters), None)
+
+    def _role(self, index: int) -> str | None:
+        name, cells = self.table.header[index], self.table.sample(index)
+        values = [value for value in map(number_in, cells) if value is not None]
+        # Stamps may stay the same through a long burst, but a stopwatch that never starts is no time.
+        varies = len(set(cells)) > 1 or (
+            len(cells) > 50 and not self.stated_hz and bool(cells[0].strip("0."))
+        )
+        if not values or 2 * len(values) < sum(not is_missing(cell) for cell in cells):
+            return "clock" if varies and ":" in cells[-1] and is_time(cells[-1]) else None
+        if _TIME_NAME.search(name):
+            return "time" if varies else None
+        steps = [later - earlier for earlier, later in pairwise(values)]
+        if self.table.width == 1 or not steps:
+            return "other"
+        is_called_a_count = bool(_COUNT_NAME.match(name))
+        # OpenBCI's Daisy counts in twos.
+        strides = (1, 2) if is_called_a_count else (1,) if index == 0 else ()
+        if any(steps.count(stride) > 0.85 * len(steps) for stride in strides):
+            return "counter"
+        if is_called_a_count and index == 0 and sorted(steps)[len(steps) // 4] >= 0:
+            return None
+        # Whatever its name, a first column that rises steadily is a time, as are seconds since 1970 anywhere.
+        rises = min(steps) > 0 and (not name or (len(steps) > 10 and max(steps) < 2.1 * min(steps)))
+        since_1970 = min(steps) >= 0 and 1.1e9 < (epoch_s(values[0]) or 0) < 2.2e9 and varies
+        return "ramp" if (index == 0 and rises) or since_1970 else "other"
+
+
+def _unsteadiness(cells: list[str]) -> int:
+    """How many steps are far shorter than their mean."""
+    steps = [(number_in(later) or 0) - (number_in(earlier) or 0) for earlier, later in pairwise(cells)]
+    return sum(step <= 0.3 * sum(steps) / len(steps) for step in steps)

@@ -60,6 +60,7 @@ class RecordingHeader:
         stated = re.findall(r"^\W*units?\W+(\w+)\W*$", self._table.preamble, re.I | re.M)
         # A V alone is more often a lead than a unit.
         name = re.sub(r"^v\d?\b|\bv\d|lead v\b", "", self._table.header[index].lower())
+        name = re.sub(r"(?<![a-z])([mnuµμ])[ _]v\b", r"\1v", name.replace("ecg", " ").replace("eeg", " "))
         usual = 1e-6 if self._is_openbci else None
         return next(filter(None, map(volts_in, [*re.findall(r"[^\W\d_]+", name), *stated])), usual)
 

@@ -3,9 +3,10 @@ from zoneinfo import ZoneInfo
 import pytest
 from hypothesis import given
 
-from device_client.tracks.reading import parse_track, read_track
+from device_client.tracks.reading import parse_track, parse_tracks, read_track
 from device_client.tracks.track import TrackOptions
 from fogtrail.errors import InputError
+from fogtrail.geo import Point, distance_m
 from fogtrail.tables.angles import angle
 from tests.device_client.tracks.samples import MOMENTS, WALK, each, packed
 from tests.device_client.tracks.test_formats import check_result_or_clean_error, mutated, rows
@@ -32,6 +33,10 @@ TABLES = {
     + "2024,-34",
     "one column": "time,LatLng\n" + each('{iso},"{lat}, {lon}"\n'),
     "QGIS": "WKT,time\n" + each("POINT ({lon} {lat}),{t:%Y/%m/%d %H:%M:%S}+00\n"),
+    "PostGIS": "seen_at,the_geom\n" + each("{iso},SRID=4326;POINT({lon} {lat})\n"),
+    "a stray quote": "time,lat,lon,note\n" + each('{iso},{lat},{lon},"gate\n'),
+    "a constant start": "start_time,time,lat,lon\n" + each("2020-01-01T00:00:00Z,{iso},{lat},{lon}\n"),
+    "an unknown heading": table("logged,lat,lon", lambda t, lat, lon: f"{t.timestamp():.0f},{lat},{lon}"),
     "calendar": "year,month,day,hour,min,sec,lat,lon\n" + each("{t:%Y,%m,%d,%H,%M,%S},{lat},{lon}\n"),
     "Columbus": table(
         "INDEX,TAG,DATE,TIME,LATITUDE N/S,LONGITUDE E/W,HEIGHT",
@@ -119,6 +124,10 @@ def test_the_hour_that_comes_twice():
     [
         ("time", "23:59:59", "00:00:01"),
         ("Time (s)", "1.5E0", "3.5E0"),
+        ("Time (s)", "5.0E-1", "2.5E0"),
+        ("Time (min)", "0.1", "0.13333333333333333"),
+        ("uptime_ms", "200000000", "200002000"),
+        ("timestamps", "0 s", "2 s"),
         ("time_ms", "1000", "3000"),
         ("time", "59:59.5", "00:01.5"),
         ("time", "01/02/2024 23:59:59", "02/02/2024 00:00:01"),
@@ -127,7 +136,44 @@ def test_the_hour_that_comes_twice():
 def test_a_walk_needs_only_the_intervals(name, first, second):
     data = f"{name},lat,lon\n{first},1,2\n{second},1,2\n".encode()
     a, b = parse_track(data, "file", TrackOptions(date_order="shortest")).points
-    assert b.time_s - a.time_s == 2
+    assert b.time_s - a.time_s == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("name", "ids", "users"),
+    [
+        ("Device ID", "abab", ["a", "b"]),
+        ("id", "1122", ["1", "2"]),
+        ("id", "1234", [None]),
+        ("track_id", "1212", ["1", "2"]),
+        ("track_id", "1122", [None]),
+    ],
+)
+def test_a_column_of_ids_names_users_unless_it_numbers_rows_or_segments(name, ids, users):
+    text = f"{name},t,lat,lon\n" + "".join(f"{who},{n},1,2\n" for n, who in enumerate(ids))
+    assert [track.user for track in parse_tracks(text.encode(), "file")] == users
+
+
+def test_only_the_horizontal_accuracy_is_taken_and_the_columns_are_named():
+    text = (
+        "t,speedAccuracy,Vertical Accuracy (m),Horizontal Accuracy (ft),lat,lon\n0,1,2,10,1,2\n1,1,2,-1,1,2\n"
+    )
+    track = parse_track(text.encode(), "file")
+    assert [point.accuracy_m for point in track.points] == [3.048, None]
+    assert "ignored `speedAccuracy` and `Vertical Accuracy (m)`" in " ".join(track.notes)
+
+
+def test_a_position_cut_in_its_last_digits_is_left_out():
+    track = parse_track(b"t,lat,lon\n0,48.1,8.29510\n1,48.1,8.29512\n2,48.1,8.2", "file")
+    assert (len(track.points), "cut short (first at line 4)" in track.notes[-1]) == (2, True)
+
+
+def test_metres_need_an_origin():
+    data = b"t,x,y\n0,0,0\n400,300,400\n"
+    with pytest.raises(InputError, match="--origin"):
+        parse_track(data, "file")
+    a, b = parse_track(data, "file", TrackOptions(origin=Point(48, 8))).points
+    assert distance_m(a, b) == pytest.approx(500, rel=1e-3)
 
 
 def test_the_melbourne_paths():
