@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+from edge_node.policies.prediction import predict_next
 from edge_node.policies.view import Mobility, Request, View
 from fogtrail.application import Application
 
@@ -33,6 +34,14 @@ class Policy(ABC):
     def is_leaving(self, mobility: Mobility) -> bool:
         """Asked at the controller on each report; True leads to `next_controller`."""
         return not mobility.in_range or mobility.sojourn_time_s(mobility.controller) <= mobility.lead_s
+
+    def predict(self, view: View, mobility: Mobility) -> str | None:
+        """In `standby` mode, the node that the user will reach next, to which their state is sent ahead.
+
+        It is asked at the controller about once a second. `mobility.trail` is empty where there is only a signal.
+        None keeps the last answer, and the controller's own id means that no state should go ahead.
+        """
+        return predict_next(view, mobility)
 
     def migration_rounds(self, app: Application) -> list[list[str]]:
         """The groups in which modules are decided and moved: schedule by schedule, largest state first."""
