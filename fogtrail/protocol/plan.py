@@ -9,6 +9,9 @@ import msgspec
 from fogtrail.routes import DEVICE
 from fogtrail.site import Mode
 
+# The `detail` in the status of a copy that serves without its state, until the plan's `state_lost` names it.
+WITHOUT_STATE = "it started again without its state"
+
 
 class Copy(msgspec.Struct, frozen=True):
     """One home of an instance's state. It dies with its daemon's incarnation."""

@@ -162,10 +162,12 @@ class DeviceControl:
             modules, unplaced = self._apply(modules, unplaced, *decision)
         is_whole = len(modules) + len(self._on_device) == len(self._app.modules)
         is_running = is_whole and all(replication.state(entry.owner) == "ready" for entry in modules.values())
-        if modules != plan.modules or (is_running and not plan.deployed):
+        state_lost = replication.state_lost()
+        if modules != plan.modules or state_lost != plan.state_lost or (is_running and not plan.deployed):
             draft = replace(
                 plan,
                 modules=modules,
+                state_lost=state_lost,
                 last_epoch=self._copies.last_epoch,
                 deployed=plan.deployed or is_running,
             )

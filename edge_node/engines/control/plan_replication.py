@@ -8,7 +8,7 @@ from edge_node.engines.context import Context
 from edge_node.engines.liveness import Liveness
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.control import Adopt, CopyState, CopyStatus, Propose, Status
-from fogtrail.protocol.plan import Copy, Plan
+from fogtrail.protocol.plan import WITHOUT_STATE, Copy, Plan
 from fogtrail.routes import TreePosition
 
 # A node that is up, but has not answered a revision for this many times `silence_s`, counts as lost.
@@ -42,6 +42,7 @@ class PlanReplication:
         self._context, self._liveness, self._on_tick = context, liveness, on_tick
         self._statuses: dict[int, CopyStatus] = {}
         self._followed: dict[str, int] = {}
+        self._without_state: set[int] = set()
         self._unanswered_since: dict[str, float] = {}
         self._alarm = Alarm(context.agenda, self._tick)
 
@@ -97,6 +98,16 @@ class PlanReplication:
             known = self._statuses.get(copy.epoch)
             if known is None or _PROGRESS.get(copy.state, 2) > _PROGRESS.get(known.state, 2):
                 self._statuses[copy.epoch] = copy
+            if copy.detail == WITHOUT_STATE:
+                self._without_state.add(copy.epoch)
+
+    def state_lost(self) -> tuple[str, ...]:
+        """The plan's `state_lost`, with any module whose copy has said so since."""
+        plan = self.plan
+        if not self._without_state:
+            return plan.state_lost
+        said = (name for name in plan.modules if self._without_state & plan.ends(name).keys())
+        return tuple(sorted({*plan.state_lost, *said}))
 
     def learn_lineage(self, lineage: tuple[TreePosition, ...]) -> None:
         """From a decider, until the node has said itself where it stands."""

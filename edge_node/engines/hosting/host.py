@@ -13,7 +13,7 @@ from edge_node.engines.migration.fault_injection import MoveFaults
 from edge_node.policies import Server
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.control import Adopt, CopyStatus, FreeCapacity, Status
-from fogtrail.protocol.plan import Copy, Plan
+from fogtrail.protocol.plan import WITHOUT_STATE, Copy, Plan
 from fogtrail.protocol.state import StateBody
 from fogtrail.protocol.tasks import Ack, Data
 
@@ -134,7 +134,10 @@ class HostedDevice:
         )
         context.send(plan.controller, status)
         # A controller asks again while it is waiting for something, but it cannot know to ask about these.
-        if copies and (context.draining or any(copy.state not in ("starting", "ready") for copy in copies)):
+        has_failure = any(copy.state not in ("starting", "ready") for copy in copies) or any(
+            r.detail == WITHOUT_STATE and r.module not in plan.state_lost for r in self.replicas.values()
+        )
+        if copies and (context.draining or has_failure):
             self._reporting.set(context.settings.timing.silence_s)
 
 

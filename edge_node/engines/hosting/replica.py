@@ -13,7 +13,7 @@ from edge_node.engines.migration.fault_injection import MoveFaults
 from edge_node.engines.migration.source import MoveSource
 from edge_node.engines.migration.transfer import StateChannel
 from fogtrail.protocol.control import CopyState
-from fogtrail.protocol.plan import Copy, Plan
+from fogtrail.protocol.plan import WITHOUT_STATE, Copy, Plan
 from fogtrail.protocol.records import PlacementChange
 from fogtrail.protocol.state import StateBody
 
@@ -157,6 +157,8 @@ class Replica:
             "Its results from here on differ from an undisturbed run's."
         )
         self._context.note("state-lost", text, "error", device, module=self.module)
+        self.detail = WITHOUT_STATE
+        self._on_change()
 
     def _record_placement(self, node: str | None, reason: str) -> None:
         plan, place = self._plan, self._clustering.place

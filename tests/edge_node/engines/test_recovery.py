@@ -133,6 +133,9 @@ def test_when_every_copy_is_gone_it_says_so_and_goes_on():
     both = tuple(Fault("kill-node", 3, name) for name in "ap")
     rig = play(stage(street(), chain("m1", "m2"), BETWEEN_A_AND_B, faults=both, timing=Timing(give_up_s=2)))
     assert {event.data["module"] for event in rig.events("state-lost")} == {"m1", "m2"}
+    assert sorted(rig.devices["w"].session.dataflow.state_lost) == ["m1", "m2"] and rig.events(
+        "results-inexact"
+    )
     assert rig.results["w"][-1].seq == 999
     assert list(invariants.accounted_for(rig)) == []
 
