@@ -15,6 +15,8 @@ FORMAT = 1
 SENSOR = "sensor"
 ACTUATOR = "actuator"
 MOST_MODULES = 64
+# Room for a flow between every two modules.
+_MOST_TABLES = 5000
 BUILT_IN_FOLDER = Path(__file__).parent / "apps"
 
 
@@ -110,7 +112,7 @@ def application_path(reference: str, folder: Path = Path()) -> Path:
 
 
 def load_application(reference: str | Path, folder: Path = Path()) -> Application:
-    file = TomlFile(application_path(str(reference), folder))
+    file = TomlFile(application_path(str(reference), folder), _MOST_TABLES)
     written = file.convert(ApplicationFile, FORMAT)
     app = Application(**msgspec.structs.asdict(written), path=file.path.absolute())
     file.check_id(("name",), app.name)

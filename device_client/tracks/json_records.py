@@ -57,8 +57,8 @@ def add_records(numbered: list[tuple[int, Fields]], track: TrackBuilder) -> None
     fixes = []
     for track.at, fields in numbered:
         # OwnTracks also sends regions and their crossings, which have positions too.
-        if "tst" in fields and fields.get("type", "location") != "location":
-            track.skip("of another type than `location`")
+        if "tst" in fields and fields.get("type") in ("waypoint", "transition", "beacon"):
+            track.skip("about a region")
         else:
             fixes.append((track.at, fields))
     for (track.at, fields), user in zip(fixes, users_of([fields for _, fields in fixes]), strict=True):

@@ -15,6 +15,7 @@ _XML_ROOTS = {"gpx": "gpx", "trainingcenterdatabase": "tcx", "kml": "kml", "docu
 _SUFFIXES = (".kml", ".gpx", ".tcx", ".fit", ".geojson", ".json", ".rec", ".nmea", ".plt", *TABLE_SUFFIXES)
 _HEAD = 1 << 16
 _NMEA_SENTENCE = re.compile(r"\$[A-Z]{2}(RMC|GGA|GLL|GNS|GSV|GSA),")
+_WRAPPING = re.compile(r"(?:\s*+(?:```|//)[^\n]*+\n){1,20}(?=\s*+(?:<|\{|\[\s*+[\[{]))")
 _REC_LINE = re.compile(r'^\d{4}-\d\d-\d\dT[\d:]+Z[ \t]+\S+[ \t]+\{\s*"', re.M)
 _POSITION_WORD = re.compile(
     r"\blat|latitude|breiten|<(\w+:)?coord|coordinates|timelinePath|^\$G|^Geolife", re.I
@@ -45,7 +46,7 @@ def parse_tracks(data: bytes, place: object, options: TrackOptions | None = None
 
         fit.read(data, track)
     else:
-        text = source_text(data, track)
+        text = _without_wrapping(source_text(data, track))
         # Only the reader that is needed is imported, because a client must start quickly.
         importlib.import_module(f"device_client.tracks.{_reader_name(text, track)}").read(text, track)
     return track.tracks()
@@ -57,6 +58,13 @@ def _rank_member(name: str, head: str) -> float:
         return 0
     # Beside these two, apps put the parts that they were made from, or a summary.
     return 2 if Path(name).name.lower() in ("location.csv", "records.json") else 1
+
+
+def _without_wrapping(text: str) -> str:
+    """JSON or XML that was pasted with a code fence or a comment above it. Its lines keep their numbers."""
+    if not (found := _WRAPPING.match(text)):
+        return text
+    return "\n" * found[0].count("\n") + text[found.end() :].rstrip().removesuffix("```")
 
 
 def _reader_name(text: str, track: TrackBuilder) -> str:

@@ -15,11 +15,15 @@ from fogtrail.errors import InputError
 from fogtrail.files.text import read_text
 
 LIMIT_MIB = 8
+DEEPEST_KEY = 64
 Keys = tuple[str | int, ...]
 T = TypeVar("T")
 
 _MOST_LISTED = 40
 _ID = re.compile(r"\w[\w.-]{0,62}")
+_HEADER = re.compile(r"^[ \t]*\[\[?[ \t]*[A-Za-z]", re.M)
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]{0,200}+"|'[^'\n]{0,200}+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"\.(?:{_KEY_PART}\.){{{DEEPEST_KEY - 1}}}")
 _TYPE_WORDS = {
     "int": "a whole number",
     "float": "a number",
@@ -42,9 +46,18 @@ def suggestion(word: str, known: list[str]) -> str:
 
 
 class TomlFile:
-    def __init__(self, path: Path) -> None:
+    """A parsed file. `most_tables` lets one that is far too large be refused without parsing it."""
+
+    def __init__(self, path: Path, most_tables: int | None = None) -> None:
         self.path = path
         self._text = read_text(path, LIMIT_MIB)
+        if most_tables is not None and len(_HEADER.findall(self._text)) > most_tables:
+            raise InputError(path, f"has more than the limit of {most_tables:,} tables", "Split it.")
+        # The parser's time and memory grow with the square of a key's length.
+        if deep := _DEEP_KEY.search(self._text):
+            line = self._text.count("\n", 0, deep.start()) + 1
+            cause = f"a key is nested deeper than the limit of {DEEPEST_KEY}"
+            raise InputError(f"{path}, line {line}", cause, "Shorten it.")
         try:
             self.data = tomllib.loads(self._text)
         except (ValueError, RecursionError) as error:

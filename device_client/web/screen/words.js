@@ -64,7 +64,7 @@ export const ADVICE = {
     "Location is blocked",
     "Tap the icon beside the address, then Permissions, and allow Location. Check that the phone's own Location is on.",
   ],
-  "no-fix": ["No GPS position", "Stand in the open for a moment. Check that the phone's Location is on."],
+  "no-fix": ["No GPS position", "Stand in the open for a moment. Check that the phone's Location is on, and precise."],
   "motion-needs-tap": [
     "Your steps are not being counted",
     "The phone wants to ask you first.",

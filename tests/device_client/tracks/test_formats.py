@@ -83,6 +83,11 @@ def test_shared_nmea_logs_give_gpsds_positions(name):
         assert "time" not in report or report["time"][:19] in times
 
 
+@pytest.mark.parametrize("wrapped", ["```json\n{}\n```\n", "// from the phone\n{}"])
+def test_pasted_json_reads_like_the_file(wrapped):
+    assert rows(wrapped.format(TEXTS["owntracks.json"])) == WALK
+
+
 def test_nmea_takes_a_missing_date_from_across_midnight():
     lines = nmea(GGA, RMC).splitlines(keepends=True)
     assert rows("".join([lines[0], lines[2], lines[5]])) == WALK
