@@ -85,7 +85,7 @@ class Client:
         self._energy = None if options.emulate else open_energy_meter()
         self._began_at: float | None = None
         self._stops = 0
-        self._is_superseded = False
+        self._is_superseded, self._renumbered_at = False, -math.inf
         self._conditions = Conditions(walker.id)
 
     async def walk(self) -> None:
@@ -144,6 +144,8 @@ class Client:
                 fix = "It is revoked, or the node has yet to hear of it: ask the operator to run `fogtrail status`."
                 return f"the broker at {url} does not accept this device's credential. {fix}"
             return f"the broker at {url} cannot be reached ({problem}). Check that the node is on, and the network."
+        if self._loop.time() < self._renumbered_at + _STATUS_EVERY_S:
+            return None
         return "no node answers. Check that `fogtrail node` runs there, for a site of the same name."
 
     @property
@@ -160,6 +162,7 @@ class Client:
             self.stop(at_once=True)
         elif self._began_at is None:
             self._uplink.record(self._status(final=True))
+            self._renumbered_at = self._loop.time()
             number = _next_session(self._options.folder, notice.later_session)
             self.session = self._new_session(replace(identity, session=number))
             self._note(

@@ -37,11 +37,16 @@ class Controller:
         context, current = self._context, self.controls.get(attach.device)
         if attach.incarnation != context.incarnation:
             return
+        latest = max(current.plan.session if current else 0, known.session if known else 0)
+        if attach.session < latest:
+            refusal = Notice.of_later_session(attach.device, attach.session, attach.term, latest)
+            context.send_to_device(context.node.id, refusal)
+            return
         if current and (attach.session, attach.term) <= (current.plan.session, current.term):
             if attach.term == current.term:
                 current.hear_attach_again()
             return
-        if problem := self._problem_with(attach, known):
+        if problem := self._problem_with(attach):
             context.send_to_device(
                 context.node.id, Notice(attach.device, attach.session, attach.term, "refused", problem)
             )
@@ -107,13 +112,11 @@ class Controller:
         if control := self.controls.pop(device, None):
             control.close()
 
-    def _problem_with(self, attach: Attach, known: Plan | None) -> str | None:
+    def _problem_with(self, attach: Attach) -> str | None:
         catalogue, plan = self._context.settings.catalogue, attach.plan
         if attach.app not in catalogue:
             offered = ", ".join(catalogue) or "none"
             return f"this site has no application {attach.app[:64]!r} (it has: {offered}). Add it to the site's `apps`."
-        if known and attach.session < known.session:
-            return f"a later run of {attach.device} has been here. Stop the other one, or set this device's clock."
         is_its_own = plan is None or (plan.device, plan.session, plan.app) == (
             attach.device,
             attach.session,

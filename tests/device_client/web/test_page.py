@@ -216,6 +216,27 @@ def test_withdrawing_drops_what_is_unsent_tells_the_operator_and_forgets_the_cod
     phone.until_state("unenrolled")
 
 
+def test_a_phone_whose_clock_is_behind_its_last_walk_still_walks(field, new_phone):
+    ahead = new_phone()
+    ahead.page.add_init_script("{ const now = Date.now; Date.now = () => now() + 3600e3; }")
+    start(ahead, field, "ida").until_recording()
+    assert_exact_after_stopping(ahead, field, "ida")
+    ahead.context.close()
+    start(new_phone(), field, "ida").until_recording()
+
+
+def test_of_two_phones_with_one_code_the_earlier_stops_and_says_why(field, new_phone):
+    earlier, later, link = new_phone(), new_phone(), field.enrol("jo", "counting").link
+    for phone in (earlier, later):
+        phone.open(link)
+    earlier.tap("I agree, start")
+    earlier.until_recording()
+    later.tap("I agree, start")
+    earlier.until_state("stopped")
+    earlier.until_advice("code-in-use")
+    later.until_recording()
+
+
 def test_a_revoked_phone_says_so_and_stops_measuring(field, new_phone):
     phone = new_phone()
     phone.page.add_init_script("navigator.geolocation.clearWatch = (id) => (window.cleared = id)")
