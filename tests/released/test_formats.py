@@ -2,14 +2,12 @@
 
 import json
 import shutil
-from pathlib import Path
 
 from fogtrail.site_file import load_site
 from tests.e2e.runs import json_lines
 from tests.needs import fogtrail
+from tests.released.checkout import V1
 from trials import open_trial
-
-V1 = Path(__file__).parent / "fixtures" / "v1"
 
 
 def test_a_version_1_site_checks_and_gives_the_same_results(tmp_path):
