@@ -312,3 +312,14 @@ def test_a_backlog_of_large_results_does_not_pass_for_a_dead_node(field, new_pho
     phone.until_state("stopped")
     (last,) = phone.until(lambda: field.recorded(DeviceStatus, "max", final=True))
     assert last.completed == last.sent == len(field.recorded(TaskDone, "max"))
+
+
+def test_the_walker_is_told_when_state_is_lost_and_a_reload_does_not_forget(field, new_phone):
+    phone = start(new_phone(), field, "lu")
+    # Long enough for a checkpoint, after which the phone no longer holds the first readings.
+    phone.until(lambda: len(field.recorded(TaskDone, "lu")) > 60)
+    field.kill("gate")
+    field.start_nodes()
+    phone.until_advice("state-lost")
+    phone.page.reload()
+    phone.until_advice("state-lost")
