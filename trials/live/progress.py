@@ -56,9 +56,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
             )
         rows["energy"] = f"{energy['per_task'] * 1000:.2f} mJ per task ({energy['kind']})"
     if summary["states_lost"]:
-        rows["state"] = (
-            f"lost {summary['states_lost']:,} times; later results differ from an undisturbed run's"
-        )
+        rows["state"] = f"{summary['states_lost']:,} lost; later results differ from an undisturbed run's"
     if not summary["telemetry"]["complete"]:
         rows["records"] = "incomplete, so counts may be too low; the report says what is missing"
     return [f"{name:<10}{text}" for name, text in rows.items()]
