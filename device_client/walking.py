@@ -8,7 +8,7 @@ from device_client.positions.fix import Fix
 from device_client.positions.noise import GpsNoise
 from device_client.positions.selection import open_position
 from device_client.session.events import Moved
-from fogtrail.network.roaming import Association, Station
+from fogtrail.network.roaming import Association, Station, WalkerRadio
 from fogtrail.protocol.control import MOST_HEARD, Whereabouts
 from fogtrail.site import Site, Walker
 
@@ -26,24 +26,30 @@ class Walking:
         self.dragged_to: Fix | None = None
         self._noise = GpsNoise(walker.gps_noise_m, f"{site.seed}/{walker.id}")
         self._emulate = emulate
+        # Its rate is then the trace's, whatever the signal.
+        self._is_traced = walker.link_trace is not None
         self._last: Fix | None = None
         # The nodes that are switched off, and so are no access points.
         self.off_air: Container[str] = ()
-        self._station = Station(coverage.under(site.radio, site.seed)) if site.radio and emulate else None
+        self.station: WalkerRadio | None = (
+            Station(coverage.under(site.radio, site.seed)) if site.radio and emulate else None
+        )
 
     @property
     def association(self) -> Association | None:
         """None without a radio model."""
-        return self._station.association if self._station else None
+        return self.station.association if self.station else None
 
     def step(self, now: float, elapsed_s: float | None) -> Moved:
         """`elapsed_s` is None before the walk has begun. Without a fix, the nodes last heard still count."""
         fix = self.advance(now, elapsed_s)
         whereabouts = self._as_told(fix, now, elapsed_s) if fix else None
-        if self._station is None:
+        if self.station is None:
             sensed = self.coverage.sensed(self._last) if self._last else ()
             return Moved(whereabouts, sensed, () if self._emulate else self.coverage.out_of_range(self._last))
-        link, heard = self._station.association, self._station.heard
+        link, heard = self.station.association, self.station.heard
+        if self._is_traced:
+            link = Association(link.node, link.rssi_dbm, None, link.usable_at)
         nodes = dict.fromkeys([link.node, *islice(heard, MOST_HEARD)] if link.node else ())
         return Moved(whereabouts, tuple(self.coverage.beacon[node] for node in nodes), (), link, heard)
 
@@ -51,8 +57,8 @@ class Walking:
         """Moves the walker and its radio, and gives the true position."""
         fix = self.dragged_to or self.source.read(elapsed_s or 0.0)
         self._last = fix or self._last
-        if self._station and self._last:
-            self._station.step(now, self._last, self.off_air)
+        if self.station and self._last:
+            self.station.step(now, self._last, self.off_air)
         return fix
 
     def _as_told(self, fix: Fix, now: float, elapsed_s: float | None) -> Whereabouts:

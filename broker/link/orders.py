@@ -60,7 +60,13 @@ class Drag(_Order, frozen=True, tag="drag"):
     lon: float
 
 
-Order = Impair | ShareLinks | FailShare | DieIn | Begin | Drag
+class OffAir(_Order, frozen=True, tag="offair"):
+    """These nodes, and no others, are switched off, so a walker's radio does not hear them."""
+
+    nodes: frozenset[str]
+
+
+Order = OffAir | Impair | ShareLinks | FailShare | DieIn | Begin | Drag
 _decode = msgspec.json.Decoder(Order).decode
 
 

@@ -110,8 +110,10 @@ class Attachment:
         self._in_reach = [*(beacon.id for beacon in moved.sensed), *moved.further]
         if moved.whereabouts:
             self._trail.append(moved.whereabouts)
-        if moved.association:
-            self.radio.hear(self._agenda.now, moved.association, moved.heard)
+        if moved.association and (
+            status := self.radio.hear(self._agenda.now, moved.association, moved.heard)
+        ):
+            self._agenda.emit(status)
         if self.controller and not self.can_reach(self.controller):
             self._lose_controller("coverage")
         self._pursue()

@@ -3,8 +3,9 @@
 from collections import deque
 from collections.abc import Mapping
 
-from fogtrail.network.roaming import Association
+from fogtrail.network.roaming import SCAN_S, Association
 from fogtrail.protocol.control import MOST_HEARD, RadioReading, extend_trail
+from fogtrail.protocol.records import RadioStatus
 
 TRAIL_READINGS = 16
 
@@ -31,9 +32,14 @@ class RadioState:
     def wanted_controller(self) -> str | None:
         return None if self.is_sent_away else self.access_point
 
-    def hear(self, now: float, link: Association, heard: Mapping[str, float]) -> None:
-        """`heard` is strongest first."""
+    def hear(self, now: float, link: Association, heard: Mapping[str, float]) -> RadioStatus | None:
+        """`heard` is strongest first. Gives a record when one is due."""
+        is_due = now >= self._record_at or link.node != self.access_point or not self.is_known
         if link.node != self.access_point:
             self.access_point, self.is_sent_away = link.node, False
         strongest = dict(list(heard.items())[:MOST_HEARD])
         extend_trail(self.trail, RadioReading(now, link.node, link.rssi_dbm, link.mbps, strongest))
+        if not is_due:
+            return None
+        self._record_at = now + SCAN_S - 1e-6
+        return RadioStatus(now, self._device, link.node, link.rssi_dbm, link.mbps, dict(heard))

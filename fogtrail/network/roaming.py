@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container
+from typing import Protocol
 
 import msgspec
 
@@ -24,12 +25,21 @@ class Association(msgspec.Struct, frozen=True):
     usable_at: float = -math.inf
 
 
+class WalkerRadio(Protocol):
+    """What tells a walker's association: the model, or a recording."""
+
+    association: Association
+    # What the last scan heard, strongest first.
+    heard: dict[str, float]
+
+    def step(self, now: float, point: Located, off_air: Container[str] = ()) -> Association: ...
+
+
 class Station:
-    """A walker's radio. Like a phone, it keeps its node until the signal is poor and another's is much better."""
+    """A modelled radio. Like a phone, it keeps its node until the signal is poor and another's is much better."""
 
     def __init__(self, radio_map: RadioMap) -> None:
         self.association = Association()
-        # What the last scan heard, strongest first.
         self.heard: dict[str, float] = {}
         self._map, self._model = radio_map, radio_map.model
         self._scan_at = -math.inf
@@ -52,5 +62,5 @@ class Station:
         if is_lost:
             self.association = before if before.node is None else Association()
         elif node != before.node or rssi_dbm != before.rssi_dbm:
-            self.association = Association(node, rssi_dbm, model.mbps(rssi_dbm), usable_at)
+            self.association = Association(node, rssi_dbm, round(model.mbps(rssi_dbm), 3), usable_at)
         return self.association

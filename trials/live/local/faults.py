@@ -73,6 +73,9 @@ class Faults:
 
     async def _apply_to_node(self, name: str, *, may_start: bool) -> None:
         node = self._nodes[name]
+        off_air = orders.OffAir(frozenset(other for other in self._nodes if self._active.on(other, *KILLS)))
+        for client in self._clients.values():
+            client.tell(off_air)
         if self._active.on(name, *KILLS):
             node.kill()
             # Most end with the daemon's socket, but one that is busy or hung would not.

@@ -27,6 +27,8 @@ MEASUREMENTS: dict[type[records.Record], tuple[str, tuple[str, ...]]] = {
     records.Handover: ("handover", ("device",)),
     records.PlacementChange: ("placement", ("device", "module")),
     records.Migration: ("migration", ("device", "mode", "module")),
+    records.RadioStatus: ("signal", ("device",)),
+    records.LinkStatus: ("link", ("device", "kind", "node", "peer")),
     records.TasksLost: ("loss", ("device",)),
     records.Event: ("event", ("device", "kind", "level", "node")),
 }

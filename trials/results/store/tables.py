@@ -46,6 +46,8 @@ RECORDS: dict[str, type[records.Record]] = {
     "positions": records.Position,
     "nodes": records.NodeStatus,
     "devices": records.DeviceStatus,
+    "signals": records.RadioStatus,
+    "links": records.LinkStatus,
     "losses": records.TasksLost,
     "events": records.Event,
 }

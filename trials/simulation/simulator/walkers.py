@@ -45,7 +45,10 @@ def _between(x: float, xs: list[float], ys: list[float]) -> float:
 
 
 class SimulatedDevice(VirtualDevice):
-    """With an `odometer`, it is silent while it is too deep in its controller's range to be about to leave."""
+    """With an `odometer`, it is silent while it is too deep in its controller's range to be about to leave.
+
+    Under a radio its link changes at every step, but it reports only as often as it scans, and when it roams.
+    """
 
     def __init__(
         self,
@@ -85,8 +88,10 @@ class SimulatedDevice(VirtualDevice):
         return self._step(self._first_report_at + (by - self._first_report_at) // report_s * report_s)
 
     def _step(self, now: float) -> Moved:
-        begins_at = self.begins_at
-        return self.walking.step(now, None if begins_at is None or now < begins_at else now - begins_at)
+        return self.walking.step(now, self._elapsed_s(now))
+
+    def _elapsed_s(self, now: float) -> float | None:
+        return None if self.begins_at is None or now < self.begins_at else now - self.begins_at
 
     def _wake(self) -> None:
         """It was only known to be deep in the range of the controller that it is now to leave."""
@@ -103,6 +108,9 @@ class SimulatedDevice(VirtualDevice):
         if self.session.attachment.is_closed or number != self._next_report:
             return
         timeline, report_s = self._world.timeline, self._world.site.timing.report_s
+        if self._only_moves_radio(timeline.now):
+            self._report_at(number + 1)
+            return
         moved = self._step(timeline.now)
         self.hear(moved)
         for event in self._conditions.changes(timeline.now, is_covered=bool(moved.sensed)):
@@ -111,10 +119,25 @@ class SimulatedDevice(VirtualDevice):
         self.is_dozing = skipped > 0
         self._report_at(number + 1 + skipped)
 
+    def _only_moves_radio(self, now: float) -> bool:
+        """Takes a step that the session need not hear of, if this is one."""
+        station = self.walking.station
+        if station is None or not self.session.is_deployed:
+            return False
+        before, last_scan = station.association, station.heard
+        self.walking.advance(now, self._elapsed_s(now))
+        if station.association.node != before.node or station.heard is not last_scan:
+            return False
+        if station.association is not before:
+            self.update_link()
+        return True
+
     def _quiet_s(self, moved: Moved) -> float:
         attachment, site, odometer = self.session.attachment, self._world.site, self._odometer
         elapsed_s = -1.0 if self.begins_at is None else self._world.timeline.now - self.begins_at
-        if not (odometer and moved.whereabouts and attachment.controller and self.session.is_deployed):
+        if moved.association or not (
+            odometer and moved.whereabouts and attachment.controller and self.session.is_deployed
+        ):
             return 0.0
         node = site.node[attachment.controller]
         depth_m = node.radius_m - distance_m(node, moved.whereabouts) - _MARGIN_M
