@@ -25,7 +25,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--template", choices=("starter", "paper"), help="a small site to edit (the default), or the paper's")
     add("--nodes", type=Path, metavar="FILE", help="take the nodes from CSV or GeoJSON")
     add("--route", type=Path, metavar="TRACK", help="walk this track, and propose nodes that cover it")
-    add("--range-m", type=float, metavar="M", help="of level 1, with --nodes or --route (default: 200)")
+    add(
+        "--range-m",
+        type=float,
+        metavar="M",
+        help="of level 1's discs (default: 200 with --nodes; with --route, a radio model)",
+    )
     add(
         "--levels",
         choices=("up", "down"),
@@ -84,9 +89,12 @@ def _files(args: argparse.Namespace) -> templates.Files:
         for note in notes:
             print(f"note: {args.nodes}: {note}", file=sys.stderr)
     if args.route:
-        return templates.route_files(args.route, args.route.stem[:200], app, nodes, args.range_m or 200.0)
+        return templates.route_files(args.route, args.route.stem[:200], app, nodes, args.range_m)
     if not nodes:
         return templates.starter_files()
     walkers = tuple(Walker(f"walker{n}", app, sensor_seed=n) for n in range(1, (args.devices or 3) + 1))
-    site = SiteFile(name=args.nodes.stem[:200], seed=seed, nodes=tuple(nodes), walkers=walkers)
-    return templates.site_files(site, "The walkers go at random. Give one a `track` to follow a route.")
+    site = SiteFile(
+        name=args.nodes.stem[:200], seed=seed, links=templates.WIFI_DISCS, nodes=tuple(nodes), walkers=walkers
+    )
+    remark = "The walkers go at random. Give one a `track` to follow a route."
+    return templates.site_files(site, remark, templates.CABLE_REMARK, templates.DISC_REMARK)

@@ -19,6 +19,7 @@ from fogtrail.routes import SettledHierarchy
 from fogtrail.site import Node, Site
 from trials.planning.forecast import Forecast
 from trials.planning.lettering import one_note_on_missing_letters, settings_for
+from trials.planning.rate_map import draw_rates
 
 FORMATS = ("svg", "png", "pdf")
 # From Okabe and Ito's palette, which survives colour blindness.
@@ -34,7 +35,9 @@ _LONGEST_TITLE = 60
 Segment = tuple[tuple[float, float], tuple[float, float]]
 
 
-def draw_site(axis: Axes, site: Site, hierarchy: SettledHierarchy | None = None) -> Point:
+def draw_site(
+    axis: Axes, site: Site, hierarchy: SettledHierarchy | None = None, *, has_discs: bool = True
+) -> Point:
     """Draws coverage, clusters, parents and nodes, each labelled for `legend`. Clouds are left out.
 
     The axis is in metres from the point returned: `offset_m(origin, point)` places anything else on it.
@@ -43,7 +46,10 @@ def draw_site(axis: Axes, site: Site, hierarchy: SettledHierarchy | None = None)
     ground = [node for node in nodes if node.level == 1]
     origin = Point(median_low(node.lat for node in ground), median_low(node.lon for node in ground))
     at = {node.id: offset_m(origin, node) for node in nodes}
-    _draw_coverage(axis, ground, at)
+    if has_discs:
+        up, down = site.links.device_up_mbps, site.links.device_down_mbps
+        label = "median range" if site.radio else f"coverage ({up:g} Mbit/s up, {down:g} down)"
+        _draw_coverage(axis, ground, at, label)
     _draw_links(axis, nodes, at, hierarchy or SettledHierarchy(site.nodes, site.clusters))
     _draw_nodes(axis, nodes, at)
     axis.autoscale_view()
@@ -53,7 +59,7 @@ def draw_site(axis: Axes, site: Site, hierarchy: SettledHierarchy | None = None)
     return origin
 
 
-def _draw_coverage(axis: Axes, ground: list[Node], at: dict[str, tuple[float, float]]) -> None:
+def _draw_coverage(axis: Axes, ground: list[Node], at: dict[str, tuple[float, float]], label: str) -> None:
     discs = [(at[node.id], node.radius_m) for node in ground]
     if len(discs) > _MOST_DISCS_IN_FULL:
         # Of discs that nearly coincide, one is drawn.
@@ -63,7 +69,7 @@ def _draw_coverage(axis: Axes, ground: list[Node], at: dict[str, tuple[float, fl
     alpha = 0.16 if len(ground) <= 40 else 0.06
     style: dict[str, Any] = {"facecolor": (_SKY, alpha), "edgecolor": (_SKY, 4 * alpha), "linewidth": 0.5}
     # A legend can show a patch, but not a collection of ellipses.
-    axis.add_patch(Circle(*discs[0], label="coverage", **style))
+    axis.add_patch(Circle(*discs[0], label=label, **style))
     if others := discs[1:]:
         centres, widths = [centre for centre, _ in others], [2 * radius_m for _, radius_m in others]
         place: dict[str, Any] = {"units": "xy", "offsets": centres, "offset_transform": axis.transData}
@@ -159,7 +165,7 @@ def draw_forecast(axis: Axes, origin: Point, plan: Forecast) -> None:
 
 def save_plan(site: Site, plan: Forecast, path: Path) -> None:
     lettering = settings_for([site.name, *site.node])
-    with matplotlib.rc_context(lettering), one_note_on_missing_letters():
+    with matplotlib.rc_context(lettering):
         save_picture(_plan_figure(site, plan), path, dpi=150)
 
 
@@ -168,8 +174,10 @@ def _plan_figure(site: Site, plan: Forecast) -> Figure:
     name = name if len(name) <= _LONGEST_TITLE else f"{name[:_LONGEST_TITLE]}…"
     figure = Figure((10, 6.5), layout="constrained")
     axis = figure.subplots()
-    origin = draw_site(axis, site, plan.hierarchy)
+    origin = draw_site(axis, site, plan.hierarchy, has_discs=plan.radio_map is None)
     draw_forecast(axis, origin, plan)
+    if plan.radio_map:
+        draw_rates(axis, plan.radio_map, origin)
     axis.set_title(f"{name} (origin {origin.lat:.5f}, {origin.lon:.5f})", loc="left", parse_math=False)
     legend = figure.legend(loc="outside lower center", ncols=6, frameon=False, fontsize=9)
     for line in legend.get_lines():
@@ -182,6 +190,7 @@ def save_picture(figure: Figure, path: Path, dpi: int) -> None:
         raise InputError(path, "does not name a kind of picture", "End it in .svg, .png or .pdf.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=dpi)
+        with one_note_on_missing_letters():
+            figure.savefig(path, dpi=dpi)
     except OSError as error:
         raise InputError(path, f"cannot be written ({error.strerror})", "Choose another place.") from None

@@ -1,49 +1,26 @@
-"""What a trial on a site should bring, from its geometry alone: handovers, gaps, and nodes short of room."""
+"""What a trial on a site should bring, without running it: handovers, gaps, and what will be short of room."""
 
-import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 from device_client.positions.selection import is_live, open_walk
-from device_client.positions.walks import Walk, Waypoint
 from fogtrail.application import Application
+from fogtrail.link_traces.of_site import site_traces
+from fogtrail.network.model import LinkModel
+from fogtrail.network.radio import RadioMap, RadioModel
 from fogtrail.routes import SettledHierarchy
-from fogtrail.site import Node, Site, Walker
-from trials.planning.coverage import Stay, WalkCoverage
+from fogtrail.site import Node, Site
+from trials.planning.coverage import WalkCoverage
+from trials.planning.moves import ExpectedMove, expected_moves
+from trials.planning.node_paths import NodePaths
+from trials.planning.radio_walk import radio_walk
+from trials.planning.room import Room, capacity_of, demand_of, total_of
+from trials.planning.traffic import LinkLoad, link_loads
+from trials.planning.walker_route import WalkerRoute
 
 # How far ahead to look where no track sets an end: the length of the paper's longest experiment.
 USUAL_SECONDS = 400.0
-
-
-class Room(NamedTuple):
-    slots: float
-    mips: float
-    ram_mb: float
-
-    def lacking(self, capacity: "Room") -> list[str]:
-        units = zip(("slots", "MIPS", "MB"), self, capacity, strict=True)
-        return [f"{need:g} {unit} (it has {has:g})" for unit, need, has in units if need > has + 1e-6]
-
-
-@dataclass(frozen=True)
-class WalkerRoute:
-    walker: Walker
-    walk: Walk
-    waypoints: list[Waypoint]
-    stays: list[Stay]
-
-    @property
-    def gaps(self) -> list[Stay]:
-        return [stay for stay in self.stays if stay.node is None]
-
-    @property
-    def handovers(self) -> list[tuple[float, Node, Node]]:
-        """When, from which controller and to which. A return to the same one after a gap is none."""
-        served = [(stay.start_s, stay.node) for stay in self.stays if stay.node]
-        return [(at_s, old, new) for (_, old), (at_s, new) in pairwise(served) if old.id != new.id]
 
 
 class Crowding(NamedTuple):
@@ -63,6 +40,10 @@ class Forecast:
     crowded: list[Crowding]
     # What no placement can mend.
     shortages: list[str]
+    # Fullest first.
+    loads: list[LinkLoad]
+    moves: list[ExpectedMove]
+    radio_map: RadioMap | None
 
 
 def forecast(site: Site, seconds: float | None = None) -> Forecast:
@@ -71,26 +52,24 @@ def forecast(site: Site, seconds: float | None = None) -> Forecast:
     if seconds is None:
         seconds = max((walk.duration_s for walker, walk in walks if walker.track), default=0) or USUAL_SECONDS
     coverage = WalkCoverage(site.nodes)
+    radio_map = RadioMap(RadioModel(site.radio, site.seed), site.nodes) if site.radio else None
     routes = []
     for walker, walk in walks:
         waypoints = walk.waypoints(seconds)
         if waypoints[-1][0] < seconds:
             waypoints.append((seconds, *waypoints[-1][1:]))
-        routes.append(WalkerRoute(walker, walk, waypoints, coverage.stays(waypoints)))
+        radio = (
+            radio_walk(radio_map, walk, waypoints[0][0], waypoints[-1][0], len(walks)) if radio_map else None
+        )
+        stays = radio.stays if radio else coverage.stays(waypoints)
+        routes.append(WalkerRoute(walker, walk, waypoints, stays, radio))
     hierarchy = SettledHierarchy(site.nodes, site.clusters)
-    return Forecast(seconds, hierarchy, routes, _crowded(site, routes), _shortages(site))
-
-
-def _capacity(node: Node) -> Room:
-    return Room(node.slots, node.mips, node.ram_mb or math.inf)
-
-
-def _demand(app: Application, modules: Sequence[str]) -> Room:
-    return _total(Room(1, app.demand_mips(name), app.modules[name].ram_mb) for name in modules)
-
-
-def _total(rooms: Iterable[Room]) -> Room:
-    return Room(*map(sum, zip(Room(0, 0, 0), *rooms, strict=True)))
+    links, paths = LinkModel(site, site_traces(site)), NodePaths(site, hierarchy)
+    loads = link_loads(links, paths, routes, seconds)
+    moves = [move for route in routes for move in expected_moves(links, paths, route)]
+    return Forecast(
+        seconds, hierarchy, routes, _crowded(site, routes), _shortages(site), loads, moves, radio_map
+    )
 
 
 def _pinned(app: Application, *pins: int | None) -> list[str]:
@@ -98,7 +77,7 @@ def _pinned(app: Application, *pins: int | None) -> list[str]:
 
 
 def _crowded(site: Site, routes: list[WalkerRoute]) -> list[Crowding]:
-    needs = {reference: _demand(app, _pinned(app, None, 1)) for reference, app in site.applications.items()}
+    needs = {reference: demand_of(app, _pinned(app, None, 1)) for reference, app in site.applications.items()}
     changes: dict[str, list[tuple[float, int, str]]] = {}
     for route in routes:
         for start_s, end_s, node in route.stays:
@@ -111,8 +90,10 @@ def _crowded(site: Site, routes: list[WalkerRoute]) -> list[Crowding]:
         worst = None
         for at_s, step, app in sorted(changes.get(node.id, [])):
             present[app] += step
-            demand = _total(Room(*(count * part for part in needs[name])) for name, count in present.items())
-            if (lacking := demand.lacking(_capacity(node))) and (
+            demand = total_of(
+                Room(*(count * part for part in needs[name])) for name, count in present.items()
+            )
+            if (lacking := demand.lacking(capacity_of(node))) and (
                 not worst or present.total() > worst.walkers
             ):
                 worst = Crowding(node, at_s, present.total(), lacking)
@@ -124,9 +105,9 @@ def _shortages(site: Site) -> list[str]:
     found = []
     for app in site.catalogue.values():
         for name, module in app.modules.items():
-            need = _demand(app, [name])
+            need = demand_of(app, [name])
             hosts = (node for node in site.nodes if module.pin in (None, node.level))
-            if module.pin != "device" and all(need.lacking(_capacity(node)) for node in hosts):
+            if module.pin != "device" and all(need.lacking(capacity_of(node)) for node in hosts):
                 size = f"a slot, {need.mips:g} MIPS and {need.ram_mb:g} MB"
                 found.append(f"no node can hold module `{name}` of {app.name}, which needs {size}")
     levels = sorted({node.level for node in site.nodes})
@@ -135,7 +116,9 @@ def _shortages(site: Site) -> list[str]:
     scopes.update({f"level {level}": [level] for level in levels})
     for name, pins in scopes.items():
         apps = [(site.applications[reference], count) for reference, count in users.items()]
-        demand = _total(_demand(app, _pinned(app, *pins) * count) for app, count in apps)
-        if lacking := demand.lacking(_total(_capacity(node) for node in site.nodes if node.level in pins)):
+        demand = total_of(demand_of(app, _pinned(app, *pins) * count) for app, count in apps)
+        if lacking := demand.lacking(
+            total_of(capacity_of(node) for node in site.nodes if node.level in pins)
+        ):
             found.append(f"{name} cannot hold every walker's modules, which need {' and '.join(lacking)}")
     return found

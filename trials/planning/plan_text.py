@@ -1,12 +1,21 @@
 """A site's forecast, in words."""
 
 from collections.abc import Callable, Iterator, Sequence
+from statistics import median
 from typing import TypeVar
 
 from device_client.positions.selection import is_live
 from fogtrail.site import Node, Site
 from trials.planning.coverage import Stay, length_m
-from trials.planning.forecast import Crowding, Forecast, WalkerRoute
+from trials.planning.forecast import Crowding, Forecast
+from trials.planning.link_text import (
+    fullest_line,
+    move_line,
+    other_link_warnings,
+    overfull_links,
+    speedup_lines,
+)
+from trials.planning.walker_route import WalkerRoute
 
 # More rows than this would push the warnings off the screen.
 MOST_ROWS = 40
@@ -40,8 +49,17 @@ def plan_lines(site: Site, plan: Forecast, everything: bool = False) -> Iterator
             f"  {w.id}: follows a live receiver, so has no forecast" for w in site.walkers if is_live(w)
         ]
         yield from capped(walkers, list, "walkers", MOST_ROWS // 2)
-    gaps = [_gap_line(route, gap) for route in plan.routes for gap in route.gaps]
-    warnings = [*_site_warnings(site, plan), *capped(gaps, list, "gaps", 10)]
+    if plan.moves:
+        yield ""
+        yield "Moves, with as much state as each module's `ram_mb`:"
+        yield from capped(plan.moves, lambda shown: list(map(move_line, shown)), "moves", 10)
+        yield from speedup_lines(site, plan)
+    if plan.loads and plan.loads[0].share <= 1:
+        yield ""
+        yield fullest_line(plan.loads[0])
+    gaps = [_gap_line(site, route, gap) for route in plan.routes for gap in route.gaps]
+    warnings = [*_site_warnings(site, plan), *capped(list(overfull_links(site, plan)), list, "links", 10)]
+    warnings += [*other_link_warnings(site, plan), *capped(gaps, list, "gaps", 10)]
     warnings += capped(plan.crowded, lambda shown: _crowding(shown, plan), "nodes", 10)
     yield ""
     yield from warnings or ["No gaps in coverage are expected, and every node has room."]
@@ -77,15 +95,18 @@ def _route_line(route: WalkerRoute, everything: bool) -> str:
     first = next((stay.node.id for stay in route.stays if stay.node), None)
     chain = [first or "never in range", *(f"{new.id} at {at_s:.0f} s" for at_s, _, new in route.handovers)]
     facts = f"{length_m(route.waypoints):.0f} m, {_count(len(route.handovers), 'handover')}"
+    if route.radio and not route.walker.link_trace:
+        rates = [link.mbps or 0.0 for link in route.radio.links]
+        facts += f", a median of {median(rates):.3g} Mbit/s, at worst {min(rates):.3g}"
     return f"  {route.walker.id} ({facts}): {_some(chain, everything, ' -> ')}"
 
 
-def _gap_line(route: WalkerRoute, gap: Stay) -> str:
+def _gap_line(site: Site, route: WalkerRoute, gap: Stay) -> str:
     middle = route.walk.read((gap.start_s + gap.end_s) / 2)
     when = f"from {gap.start_s:.1f} to {gap.end_s:.1f} s"
     return (
         f"warning: gap in coverage: {route.walker.id} is out of range {when}. "
-        f"Add a node near {middle.lat:.5f}, {middle.lon:.5f}, or raise `range_m`."
+        f"Add a node near {middle.lat:.5f}, {middle.lon:.5f}{'' if site.radio else ', or raise `range_m`'}."
     )
 
 

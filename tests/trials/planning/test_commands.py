@@ -34,7 +34,8 @@ def test_the_starter_checks_without_matplotlib(command):
     command("init")
     script = "import sys; sys.modules['matplotlib'] = None; from trials.cli import main; exit(main())"
     printed = subprocess.check_output([sys.executable, "-c", script, "check", "site.toml"], text=True)
-    assert "gate -> pond at 8 s -> oval at 19 s" in printed
+    assert "gate -> pond at 7 s -> oval at 23 s" in printed
+    assert "32 MB take 4.0 s; it stays 16 s" in printed
     assert re.search(r"pond +office .* gate, oval", printed)
     assert "warning" not in printed
 
@@ -55,21 +56,25 @@ def test_the_paper_template_is_the_papers_site(command):
 def test_a_route_gets_nodes_that_cover_it(command):
     command("init", "new", "--route", shared("tracks/mapsource-multitrack.gpx"))
     printed = command("check", "new")
-    assert "expect 6 handovers" in printed
+    assert "expect 12 handovers" in printed
+    command("init", "discs", "--route", shared("tracks/mapsource-multitrack.gpx"), "--range-m", 200)
+    assert "expect 6 handovers" in command("check", "discs")
     assert "long gaps" in printed
     assert "warning" not in printed
 
 
 def test_a_gap_and_a_full_node_are_warnings_and_are_drawn(command, tmp_path):
     command("init")
-    edit(tmp_path / "site.toml", "range_m = 200", "range_m = 50")
+    edit(tmp_path / "site.toml", 'preset = "wifi-5"', "rates = [[-60, 10]]\nshadowing_db = 0")
     edit(tmp_path / "site.toml", "slots = 8", "slots = 1")
     edit(tmp_path / "site.toml", '"park"', "'$^$ <script>'")
     printed = command("check", "site.toml", "--plot", "plan.svg")
-    assert re.search(r"gap in coverage: w1 is out of range from 0\.\d to 4\.\d s", printed)
+    assert re.search(r"gap in coverage: w1 is out of range from \d\.0 to \d+\.0 s", printed)
     assert "gate will run out of room" in printed
     picture = (tmp_path / "plan.svg").read_text()
-    assert all(label in picture for label in ("gap in coverage", "short of room", "handover", "office"))
+    assert all(
+        label in picture for label in ("gap in coverage", "short of room", "handover", "expected rate")
+    )
     assert "<script>" not in picture
     assert "End it in .svg" in command("check", "site.toml", "--plot", "site.toml", status=2)
 
