@@ -1,0 +1,1 @@
+"""Fits the radio model to measured signal and throughput."""
