@@ -2,16 +2,18 @@
 
 from typing import Any, NamedTuple
 
+from fogtrail.network.names import link_label
 from fogtrail.site import Site
 from trials.live.dashboard.alerts import alerts
 from trials.live.dashboard.history import RECENT_S, History
-from trials.live.dashboard.scene import TRAIL_POINTS, TRAIL_STEP_S, NodeState, Scene, WalkerState
+from trials.live.dashboard.scene import SILENCE_S, TRAIL_POINTS, TRAIL_STEP_S, NodeState, Scene, WalkerState
 
 PageFrame = dict[str, Any]
 
 _MOVE_SHOWN_S = 5.0
 # With more walkers than this, only the chosen one has a trail.
 _FEW = 12
+_MOST_LINKS = 30
 _HEALTH = ("cpu_percent", "memory_percent", "temperature_c", "lag_ms")
 
 
@@ -66,6 +68,7 @@ def figures(moment: Moment, focus: Focus) -> PageFrame:
     return {
         "nodes": [_node(node, scene, now_s) for node in scene.nodes.values()],
         "walkers": [_walker(moment, name, walker) for name, walker in scene.walkers.items()],
+        "links": _links(scene, now_s),
         "totals": {
             "completed": moment.history.completed(None, now_s),
             "lost": scene.lost,
@@ -104,6 +107,28 @@ def _node(known: NodeState, scene: Scene, now_s: float) -> PageFrame:
     }
 
 
+def _links(scene: Scene, now_s: float) -> PageFrame | None:
+    if (busy := scene.busy_links(now_s)) is None:
+        return None
+    fullest = [
+        {
+            "name": link_label(link.kind, link.node, link.peer, link.device),
+            "percent": round(100 * link.utilisation),
+            "mbps": round(link.mbps, 3),
+            "queue_ms": round(link.queue_ms),
+        }
+        for link in busy[:_MOST_LINKS]
+    ]
+    return {"count": len(busy), "fullest": fullest}
+
+
+def _radio(walker: WalkerState, now_s: float) -> PageFrame | None:
+    radio = walker.radio
+    if radio is None or walker.has_ended or now_s - radio.t > SILENCE_S:
+        return None
+    return {"access_point": radio.access_point, "rssi_dbm": radio.rssi_dbm, "mbps": radio.mbps}
+
+
 def _walker(moment: Moment, name: str, walker: WalkerState) -> PageFrame:
     return {
         "id": name,
@@ -113,6 +138,7 @@ def _walker(moment: Moment, name: str, walker: WalkerState) -> PageFrame:
         "controller": None if walker.has_ended else walker.controller,
         "modules": [(module, node) for module, (node, _) in sorted(walker.modules.items()) if node],
         "latency_ms": moment.history.lately(name, moment.now_s).mean_ms,
+        "radio": _radio(walker, moment.now_s),
         "battery_percent": _whole(walker.status.battery_percent if walker.status else None),
     }
 

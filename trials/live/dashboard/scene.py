@@ -11,10 +11,12 @@ from fogtrail.protocol.records import (
     DeviceStatus,
     Event,
     Handover,
+    LinkStatus,
     Migration,
     NodeStatus,
     PlacementChange,
     Position,
+    RadioStatus,
     Record,
     TasksLost,
 )
@@ -25,6 +27,7 @@ from trials.results.store.downtime import is_timed
 # A status comes each second, and may wait another in its spool.
 SILENCE_S = 5.0
 _OVERDUE_S = 5.0
+_SAME_TIME_S = 0.1
 TRAIL_POINTS, TRAIL_STEP_S = 12, 1.0
 MOST_WALKERS = 1000
 _MOST_LINES, _MOST_MOVES, _MOST_MODULES, _MOST_CHARACTERS = 100, 100, 64, 2000
@@ -58,6 +61,7 @@ class WalkerState:
     app: str | None = None
     status: DeviceStatus | None = None
     position: Position | None = None
+    radio: RadioStatus | None = None
     trail: deque[Position] = field(default_factory=lambda: deque(maxlen=TRAIL_POINTS))
     controller: str | None = None
     controller_s: float = -math.inf
@@ -98,6 +102,9 @@ class Scene:
         self.problems: deque[EventLine] = deque(maxlen=_MOST_LINES)
         self.notes: deque[EventLine] = deque(maxlen=_MOST_LINES)
         self.handovers = self.migrations = self.lost = 0
+        # Of the latest period, which lasted this long. None until any link is heard of.
+        self._links: list[LinkStatus] | None = None
+        self._link_period_s = 0.0
 
     def start_afresh(self) -> None:
         """For the next trial, which finds everything where it is."""
@@ -136,6 +143,11 @@ class Scene:
                 self._move(self._walker(record.device), record)
             case DeviceStatus():
                 self._report(self._walker(record.device), record)
+            case RadioStatus():
+                walker = self._walker(record.device)
+                walker.radio = record if walker.radio is None or record.t >= walker.radio.t else walker.radio
+            case LinkStatus():
+                self._report_link(record)
             case NodeStatus():
                 self._report_node(record)
             case PlacementChange():
@@ -176,6 +188,13 @@ class Scene:
             return "silent"
         otherwise = "overdue" if self.overdue(walker) else "up"
         return next((kind for kind in _RAISED if kind in walker.conditions), otherwise)
+
+    def busy_links(self, now_s: float) -> list[LinkStatus] | None:
+        """Fullest first. None where nothing reports on links, as in the field."""
+        if self._links is None:
+            return None
+        is_current = now_s - self._links[0].t <= max(SILENCE_S, 1.5 * self._link_period_s)
+        return sorted(self._links, key=lambda link: -link.utilisation) if is_current else []
 
     def overdue(self, walker: WalkerState) -> int:
         """How many of its tasks wait for a result, if the oldest has waited for long; otherwise none."""
@@ -220,6 +239,14 @@ class Scene:
         node = self.nodes[status.node]
         if node.status is None or status.t >= node.status.t:
             node.status, node.heard_s = status, max(node.heard_s, status.t)
+
+    def _report_link(self, status: LinkStatus) -> None:
+        """All links are reported together, and an idle one not at all."""
+        since_s = status.t - self._links[0].t if self._links else status.t - self.opened_s
+        if self._links is None or since_s > _SAME_TIME_S:
+            self._links, self._link_period_s = [status], since_s
+        elif since_s >= -_SAME_TIME_S:
+            self._links.append(status)
 
     def _place(self, walker: WalkerState, placement: PlacementChange) -> None:
         walker.put(placement.module, placement.node, placement.t)

@@ -9,7 +9,7 @@ import numpy as np
 from fogtrail.errors import InputError
 from fogtrail.protocol.records import Event, Handover, Migration
 from fogtrail.site import Site
-from trials.results.reporting import appendix, gaps, plots
+from trials.results.reporting import appendix, gaps, links, plots
 from trials.results.reporting.page import Cell, Page, number
 from trials.results.reporting.profile import MOST_WALKS, PARTS, Profile, read_walks
 from trials.results.reporting.style import paper_style
@@ -75,6 +75,7 @@ def _compose(trial: Trial, totals: Totals, summary: dict[str, Any]) -> Page:
         page.figure("walks", walk_map(site, walks, handovers), caption)
     if profile:
         _add_time_spent(page, profile, facts.setup.mode == "simulated")
+    links.add_links(page, trial)
     _add_moves(page, summary, handovers, moves)
     if profile:
         _add_energy(page, totals, summary)

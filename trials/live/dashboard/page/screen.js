@@ -5,7 +5,7 @@ import { SiteMap } from "./map/map.js";
 import { drawCharts } from "./panels/charts.js";
 import { drawHeading, drawTotals } from "./panels/heading.js";
 import { drawAlerts, drawEvents } from "./panels/news.js";
-import { drawNodes, drawWalkers } from "./panels/tables.js";
+import { drawLinks, drawNodes, drawWalkers } from "./panels/tables.js";
 import { withCode } from "./words.js";
 
 // Each panel, and the sections of a frame that it shows.
@@ -16,6 +16,7 @@ const PANELS = [
   [drawEvents, ["events", "controls"]],
   [drawWalkers, ["walkers", "moves"]],
   [drawNodes, ["nodes", "controls"]],
+  [drawLinks, ["links"]],
   [drawCharts, ["chart"]],
 ];
 const ENDED = "This run has ended. Its report’s address is in the terminal, and `fogtrail replay` plays it again.";

@@ -1,4 +1,4 @@
-// The walkers, with where their modules run, and the nodes, with their health.
+// The walkers, with where their modules run; the nodes, with their health; and the links, with how full they are.
 
 import { byId, classes, h, render } from "../dom.js";
 import { badge, figure, nameOf, walkerColours, whole } from "../words.js";
@@ -12,11 +12,12 @@ const HEALTH = [
 const IN_TROUBLE = ["silent", "lost", "no-fix", "no-coverage", "no-room", "overdue"];
 // Beyond this many rows some are out of sight, so those in trouble go first.
 const FEW = 8;
+const FULL_PERCENT = 95;
 
-function card(id, title, things, head, row, emptiness) {
+function card(id, title, things, head, row, emptiness, all = things.length) {
   const troubled = things.filter(({ state }) => IN_TROUBLE.includes(state));
   const ordered = things.length > FEW ? new Set([...troubled, ...things]) : things;
-  const count = troubled.length ? `${things.length}, ${troubled.length} in trouble` : things.length;
+  const count = troubled.length ? `${things.length}, ${troubled.length} in trouble` : all;
   const table = h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, [...ordered].map(row)));
   render(
     byId(id),
@@ -31,8 +32,9 @@ export function drawWalkers({ walkers, moves }, view) {
   const colours = walkerColours(walkers);
   const moved = new Set(moves.map((move) => `${move.device} ${move.to}`));
   const hasBattery = walkers.some((walker) => walker.battery_percent !== null);
+  const hasRadio = walkers.some((walker) => walker.radio);
   const row = (walker) => {
-    const { id, battery_percent: battery } = walker;
+    const { id, radio, battery_percent: battery } = walker;
     const name = h("button", { class: "name", "aria-pressed": String(view.walker === id), title: `${id}, running ${walker.app}` }, nameOf(walker));
     return h(
       "tr",
@@ -40,11 +42,13 @@ export function drawWalkers({ walkers, moves }, view) {
       h("td", {}, h("i", { class: "dot", "--colour": colours.get(id) }), name),
       h("td", {}, walker.state === "up" ? (walker.controller ?? "–") : badge(walker.state)),
       h("td", { class: "modules" }, hosts(walker).map(([node, modules]) => h("span", { class: moved.has(`${id} ${node}`) && "moved" }, `${modules.join(", ")} on `, h("b", {}, node)))),
+      hasRadio && h("td", { class: "number", title: radio?.access_point && `from ${radio.access_point}` }, whole(radio?.rssi_dbm ?? null, " dBm").replace("-", "−")),
+      hasRadio && h("td", { class: "number" }, figure(radio?.mbps ?? null, " Mbit/s")),
       h("td", { class: "number" }, figure(walker.latency_ms, " ms")),
       hasBattery && h("td", { class: classes("number", battery !== null && battery < 20 && "error") }, whole(battery, "%")),
     );
   };
-  const head = [th("walker"), th("controller"), th("modules", "modules"), th("latency", "number"), hasBattery && th("battery", "number")];
+  const head = [th("walker"), th("controller"), th("modules", "modules"), hasRadio && [th("signal", "number"), th("rate", "number")], th("latency", "number"), hasBattery && th("battery", "number")];
   card("walkers", "Walkers", walkers, head, row, "None has been heard yet. Enrol a phone, or start fogtrail device.");
 }
 
@@ -70,6 +74,23 @@ export function drawNodes({ nodes, controls }) {
     );
   const titles = columns.map(({ title }) => th(title, "number"));
   card("nodes", "Nodes", nodes, [th("node"), th("state"), th("slots", "number"), titles, controls.length > 0 && h("th", { "aria-label": "orders" })], row);
+}
+
+export function drawLinks({ links }) {
+  byId("links").hidden = !links;
+  if (!links) return;
+  const row = ({ name, percent, mbps, queue_ms: wait }) =>
+    h(
+      "tr",
+      { key: name },
+      h("td", { class: "id", title: name }, name),
+      h("td", { class: classes("number", percent >= FULL_PERCENT && "error") }, h("i", { class: "gauge", "--share": `${percent}%` }), whole(percent, "%")),
+      h("td", { class: "number" }, figure(mbps)),
+      h("td", { class: "number" }, whole(wait, " ms")),
+    );
+  const head = [th("link"), th("utilisation", "number"), th("Mbit/s", "number"), th("wait", "number")];
+  const count = links.count > links.fullest.length ? `the fullest ${links.fullest.length} of ${links.count}` : links.count;
+  card("links", "Links in use", links.fullest, head, row, "All are idle.", count);
 }
 
 function buttons({ id, state }, controls) {
