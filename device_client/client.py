@@ -120,6 +120,8 @@ class Client:
     def obey(self, order: orders.Order) -> None:
         if isinstance(order, orders.Impair):
             self.link.emulation.impair(order)
+        elif isinstance(order, orders.OffAir):
+            self.walking.off_air = order.nodes
         elif isinstance(order, orders.Drag):
             self.walking.dragged_to = Fix(order.lat, order.lon, 0.0, 0.0, None)
         elif isinstance(order, orders.Begin) and self._began_at is None:
