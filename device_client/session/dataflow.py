@@ -48,7 +48,8 @@ class Dataflow:
         self._app, self._model = site.catalogue[identity.app], site.model
         self._sensor_s = site.links.sensor_ms / 1000
         self._ack_step = max(1, site.limits.buffer_tasks // 4)
-        self._radio_s = _radio_s(self._app, site, {SENSOR, ACTUATOR, *workers})
+        self._radio_bytes = _radio_bytes(self._app, {SENSOR, ACTUATOR, *workers})
+        self.set_rates(site.links.device_up_mbps, site.links.device_down_mbps)
 
         def end(name: str) -> FlowEnd:
             return FlowEnd(
@@ -91,6 +92,11 @@ class Dataflow:
             for outlet in self._outlets.values():
                 outlet.rewire(plan)
                 outlet.speak()
+
+    def set_rates(self, up_mbps: float, down_mbps: float) -> None:
+        """They give the time for which the radio works on each task, and so its energy."""
+        up, down = self._radio_bytes
+        self._radio_s = up * seconds_per_byte(up_mbps) + down * seconds_per_byte(down_mbps)
 
     def sample(self, value: bytes, due: float, *, more: bool) -> None:
         """A full buffer refuses the newest reading, so that what it holds can still be delivered in order."""
@@ -247,10 +253,8 @@ class Dataflow:
             self._send_away(node, message)
 
 
-def _radio_s(app: Application, site: Site, here: set[str]) -> float:
-    """How long the radio works for one task, by the declared sizes of the flows that cross it."""
+def _radio_bytes(app: Application, here: set[str]) -> tuple[int, int]:
+    """What one task sends and receives, by the declared sizes of the flows that cross the radio."""
     up = sum(flow.bytes for flow in app.flows if flow.source in here and flow.target not in here)
     down = sum(flow.bytes for flow in app.flows if flow.source not in here and flow.target in here)
-    return up * seconds_per_byte(site.links.device_up_mbps) + down * seconds_per_byte(
-        site.links.device_down_mbps
-    )
+    return up, down

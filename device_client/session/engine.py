@@ -53,6 +53,8 @@ class Session:
                 self._receive(topics.id_of(event.sender), event.packet.body)
             case Moved():
                 self.attachment.moved(event)
+                if mbps := event.association and event.association.mbps:
+                    self.dataflow.set_rates(mbps, mbps)
             case Reachable() | Unreachable():
                 self.attachment.hear_liveness(event)
             case Leave():

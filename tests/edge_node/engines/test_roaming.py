@@ -4,9 +4,9 @@ import pytest
 from msgspec.structs import replace
 
 from device_client.session.events import Moved
-from fogtrail.protocol.records import Handover
+from fogtrail.protocol.records import Handover, RadioStatus
 from fogtrail.site import Radio
-from tests.edge_node.engines.stage import assert_exact, node, owners, play, stage, walk
+from tests.edge_node.engines.stage import assert_exact, fault, node, owners, play, stage, walk
 
 RADIO = Radio(reference_dbm=-30, exponent=2.5, shadowing_db=0, rates=((-85, 2), (-60, 40)), roam_ms=250)
 # It roams two thirds of the way from one node to the next.
@@ -46,3 +46,25 @@ def test_a_walker_who_leaves_every_signal_has_no_controller_until_they_are_back(
     play(rig, 12)
     assert changes(rig) == [("a", "c", "coverage")]
     assert_exact(rig)
+
+
+def test_a_walker_leaves_an_access_point_that_dies():
+    rig = stage(row(), walks={"w": walk((0, 30))}, radio=RADIO, **fault("kill-node", "a"))
+    play(rig)
+    assert [change[:2] for change in changes(rig)] == [("a", "b")]
+    assert [status.access_point for status in rig.of(RadioStatus)][-1] == "b"
+    assert_exact(rig)
+
+
+def test_a_weak_signal_is_recorded_and_costs_time_and_energy():
+    rig = stage(row(), walks={"near": walk((0, 0)), "far": walk((0, 200, 145))}, radio=RADIO)
+    play(rig, 3)
+    last = {status.device: status for status in rig.of(RadioStatus)}
+    assert (last["near"].rssi_dbm, last["near"].mbps, last["near"].heard) == (-30, 40, {"a": -30, "b": -80})
+    assert (last["far"].access_point, last["far"].rssi_dbm, last["far"].mbps) == ("c", -84, 3.52)
+    near, far = (rig.results[name][-1] for name in ("near", "far"))
+    model, radio_s = rig.site.model, 1000 * 8 / 3.52e6
+    assert far.latency_ms > near.latency_ms + 0.5
+    assert far.energy_j == pytest.approx(
+        radio_s * model.transmit_w + (far.latency_ms / 1000 - radio_s) * model.idle_w
+    )

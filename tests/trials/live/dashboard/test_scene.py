@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from fogtrail.protocol.records import (
     Event,
     Handover,
+    LinkStatus,
     Migration,
     NodeStatus,
     PlacementChange,
@@ -164,3 +165,15 @@ def test_its_size_is_bounded_and_no_flood_pushes_out_a_note(site):
     for number in range(MOST_WALKERS + 5):
         scene.add(Position(0, f"p{number}", 1.0, 1.0))
     assert len(scene.walkers) == MOST_WALKERS and "w1" in scene.walkers
+
+
+def test_only_the_latest_period_of_links_is_shown_and_not_for_ever(site):
+    def used(t, name, share):
+        return LinkStatus(t, "radio", name, None, None, 1.0, share, 0.0)
+
+    assert scene_of(site).busy_links(100) is None
+    scene = scene_of(
+        site, used(98, "hall", 1.0), used(99, "gate", 0.2), used(99, "pond", 0.7), used(97, "hall", 1)
+    )
+    assert [link.node for link in scene.busy_links(100)] == ["pond", "gate"]
+    assert scene.busy_links(110) == []
