@@ -120,12 +120,16 @@ class Client:
     def obey(self, order: orders.Order) -> None:
         if isinstance(order, orders.Impair):
             self.link.emulation.impair(order)
+        elif isinstance(order, orders.ShareLinks):
+            self.link.emulation.share(order)
+            self._update_link()
         elif isinstance(order, orders.OffAir):
             self.walking.off_air = order.nodes
         elif isinstance(order, orders.Drag):
             self.walking.dragged_to = Fix(order.lat, order.lon, 0.0, 0.0, None)
         elif isinstance(order, orders.Begin) and self._began_at is None:
             self._began_at = order.at
+            self.link.emulation.begin_trace(order.at)
             self._sampling.begin(order.at)
 
     @property
@@ -224,6 +228,7 @@ class Client:
             now = self._loop.time()
             self._heed_later_session()
             moved = self.walking.step(now, None if self._began_at is None else max(0.0, now - self._began_at))
+            self._update_link()
             self._handle([moved])
             if fix := moved.whereabouts:
                 speed_mps = math.hypot(fix.east_mps, fix.north_mps)
@@ -272,6 +277,10 @@ class Client:
             link_rtt_ms=attachment.round_trip_ms,
             final=final,
         )
+
+    def _update_link(self) -> None:
+        if radio := self.walking.association:
+            self.link.emulation.associate(radio.node, radio.mbps or 0.0, radio.usable_at)
 
     def _handle(self, events: Sequence[SessionEvent]) -> None:
         for event in events:

@@ -139,6 +139,7 @@ class Testbed:
         self._has_begun = True
         await self.recorder.begin(at)
         self._tasks.add(asyncio.create_task(self._watch_overload()))
+        self._tasks.add(asyncio.create_task(self._links.watch(self.recorder.record)))
         for fault in self.site.faults:
             if fault.at_s >= (self.settings.seconds or math.inf):
                 text = f"{fault.description} is due at {fault.at_s:g} s, when the tasks have ended. Raise --seconds."

@@ -63,6 +63,7 @@ def summarise(trial: StoredTrial, totals: Totals | None = None) -> dict[str, Any
         "deadline": _deadline(trial, totals),
         "energy_j": _energy(trial, totals),
         "energy_counts_overlap": facts.idle_w is None,
+        "traffic_bytes": _traffic(trial),
         "handovers": handovers,
         "migrations": len(moves),
         "failed_migrations": sum(event.kind == "migration-failed" for event in events),
@@ -90,6 +91,16 @@ def _finite(value: Any) -> Any:
 
 def _mean(totals: Totals, name: str) -> float:
     return totals.sum(name) / totals.rows if totals.rows else math.nan
+
+
+def _traffic(trial: StoredTrial) -> dict[str, int | None]:
+    """All that nodes sent to other nodes on each lane. Unknown if any node is too old to count it."""
+    counts = [status.sent_bytes for status in trial.records(NodeStatus)]
+    known = [sent for sent in counts if sent is not None]
+    is_whole = bool(known) and len(known) == len(counts)
+    return {
+        lane: sum(sent.get(lane, 0) for sent in known) if is_whole else None for lane in ("tasks", "state")
+    }
 
 
 def _latency(totals: Totals) -> dict[str, float]:
