@@ -9,7 +9,7 @@ from fogtrail.protocol.tasks import WINDOW, Ack, Data, FlowEnd, Item
 from fogtrail.site import Limits
 
 # Large values narrow the window, so that a backlog cannot swamp a connection.
-_IN_FLIGHT_BYTES = 2 << 20
+IN_FLIGHT_BYTES = 2 << 20
 
 
 @dataclass(slots=True)
@@ -89,8 +89,8 @@ class Outlet:
         if position is None or position >= log.end:
             return False
         limit = log.end
-        if limit > reader.consumed + WINDOW or log.size_bytes > _IN_FLIGHT_BYTES:
-            in_flight = max(4, _IN_FLIGHT_BYTES * len(log.items) // (log.size_bytes + 1))
+        if limit > reader.consumed + WINDOW or log.size_bytes > IN_FLIGHT_BYTES:
+            in_flight = max(4, IN_FLIGHT_BYTES * len(log.items) // (log.size_bytes + 1))
             limit = min(limit, reader.consumed + WINDOW, reader.received + in_flight)
         while position < limit:
             gap, items = log.batch(position, limit)

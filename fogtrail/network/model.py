@@ -55,13 +55,7 @@ class LinkModel:
         """Between neighbours: two nodes, a device and a node, or either and HUB."""
         path = self._paths.get((sender, receiver))
         if path is None:
-            device = next((end for end in (sender, receiver) if end != HUB and end not in self._nodes), None)
-            if device is None:
-                path = LinkPath(*self._between_nodes(sender, receiver))
-            else:
-                find = partial(self._with_device, sender, receiver, device)
-                path = AccessPath(self._access(device), self.traces.get(device), find)
-            self._paths[sender, receiver] = path
+            path = self._paths[sender, receiver] = self._new_path(sender, receiver)
         return path
 
     def stream(
@@ -106,6 +100,13 @@ class LinkModel:
 
     def device_delay_s(self, device: str) -> float:
         return self.site.links.device_ms / 1000
+
+    def _new_path(self, sender: str, receiver: str) -> LinkPath:
+        device = next((end for end in (sender, receiver) if end != HUB and end not in self._nodes), None)
+        if device is None:
+            return LinkPath(*self._between_nodes(sender, receiver))
+        find = partial(self._with_device, sender, receiver, device)
+        return AccessPath(self._access(device), self.traces.get(device), find)
 
     def _access(self, device: str) -> Cells:
         access = self._accesses.get(device)

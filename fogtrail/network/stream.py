@@ -103,10 +103,12 @@ class Stream(Generic[T]):
                 waiting.popleft()
                 self._arrive(leaves_at, extra_s, message)
 
-    def reset(self) -> None:
-        """The connection is broken, and what waits at the sender is lost."""
+    def reset(self) -> list[T]:
+        """The connection is broken. Gives what waited at the sender, which is lost."""
+        lost = [message for *_, message in self._waiting]
         self._waiting.clear()
         self.waiting_bytes, self.deadline = 0.0, None
+        return lost
 
     def _pass_at_once(self, now: float, size_bytes: float, message: T, extra_s: float) -> bool:
         """The usual case: a small message, and links that are all but idle."""

@@ -2,7 +2,13 @@
 
 import math
 from collections import deque
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
+
+from fogtrail.network.paths import Legs
+from fogtrail.network.shared_link import SharedLink
+from trials.simulation.simulator.journey import Journey
+from trials.simulation.simulator.link_load import Demand
 
 _INSTANT_S = 1e-9
 
@@ -22,6 +28,10 @@ class Price(NamedTuple):
     # The paper's cost, schedule by schedule.
     paper_s: float
     paper_j: float
+    journey: Journey | None = None
+    # For tasks that are a fluid: each hop's delay and legs along the critical path, and their own load there.
+    hops: tuple[tuple[float, Legs], ...] = ()
+    demands: Mapping[SharedLink, Demand] | None = None
 
 
 class TaskRun(NamedTuple):
@@ -33,10 +43,12 @@ class TaskRun(NamedTuple):
     wait_s: float = 0.0
     wait_step_s: float = 0.0
     interrupted: bool = False
+    # What each one's time on the links exceeds the price's by. With jitter or a trace it can be negative.
+    link_wait_s: float = 0.0
 
     @property
     def total_wait_s(self) -> float:
-        return self.tasks * (self.wait_s + self.wait_step_s * (self.tasks - 1) / 2)
+        return self.tasks * (self.wait_s + self.link_wait_s + self.wait_step_s * (self.tasks - 1) / 2)
 
 
 class Loss(NamedTuple):
@@ -49,11 +61,13 @@ class Account:
     """`tasks` are due every `interval_s` from `first_s`. The device keeps `capacity` of them while they wait."""
 
     def __init__(self, first_s: float, interval_s: float, tasks: int, capacity: int) -> None:
-        self.first_s, self.interval_s, self.tasks, self._capacity = first_s, interval_s, tasks, capacity
+        self.first_s, self.interval_s, self.tasks, self.capacity = first_s, interval_s, tasks, capacity
         self.runs: list[TaskRun] = []
         self.losses: list[Loss] = []
         self.price: Price | None = None
         self.is_closed = False
+        # If set, it takes the runs, and is to add them to `runs` or `losses` itself.
+        self.divert: Callable[[TaskRun], None] | None = None
         self._since = self._busy_until = -math.inf
         self._is_paused = self._has_met_pause = False
         # The first task that is not yet due, and the ranges of those that wait.
@@ -68,6 +82,17 @@ class Account:
         if not self.is_closed and (price, is_paused) != (self.price, self._is_paused):
             self._settle(time_s)
             self._since, self.price, self._is_paused = time_s, price, is_paused
+
+    def advance(self, time_s: float) -> None:
+        """Releases the tasks that can leave before then."""
+        if not self.is_closed and time_s > self._since:
+            self._settle(time_s)
+            self._since = time_s
+
+    @property
+    def has_more(self) -> bool:
+        """Whether any task has yet to be released or lost."""
+        return bool(self._waiting) or self._next < self.tasks
 
     def is_behind(self, time_s: float) -> bool:
         """Whether any task is waiting, with no service in sight."""
@@ -99,7 +124,7 @@ class Account:
                 continue
             end = self._due_before(until_s)
             if end > self._next:
-                self.runs.append(TaskRun(self._next, end - self._next, price))
+                self._release(TaskRun(self._next, end - self._next, price))
                 self._next = end
             return
 
@@ -109,15 +134,18 @@ class Account:
         if tasks < len(part):
             self._waiting.appendleft(part[tasks:])
         wait_s = now - self.due_s(part.start)
-        self.runs.append(
+        self._release(
             TaskRun(part.start, tasks, price, wait_s, pace_s - self.interval_s, self._has_met_pause)
         )
         return now + tasks * pace_s
 
+    def _release(self, run: TaskRun) -> None:
+        (self.divert or self.runs.append)(run)
+
     def _admit(self, until_s: float) -> None:
         """A full buffer refuses the newest readings, as a real device's does."""
         end = self._due_before(until_s)
-        kept = min(end, self._next + self._capacity - sum(map(len, self._waiting)))
+        kept = min(end, self._next + self.capacity - sum(map(len, self._waiting)))
         if kept > self._next:
             self._waiting.append(range(self._next, kept))
         if end > kept:

@@ -9,16 +9,17 @@ from typing import Any
 
 from device_client.positions.noise import GpsNoise
 from fogtrail.costs import weighted_cost
-from fogtrail.protocol.records import DeviceStatus, Event, NodeStatus, Position, TasksLost
+from fogtrail.protocol.records import DeviceStatus, Event, Position, TasksLost
 from trials.results.store.writer import Setup, TrialWriter
 from trials.simulation.simulator.accounts import Account, TaskRun
 from trials.simulation.simulator.simulation import Simulation
+from trials.simulation.simulator.statuses import NodeStatuses
 
 log = logging.getLogger(__name__)
 
 _SESSION = 1
-# Positions and nodes' statuses are written once a second, or less often if they would come to more than this.
-_MOST_POSITIONS, _MOST_STATUSES = 40_000, 4_000
+# Positions and statuses are written once a second, or less often if they would come to more than this.
+_MOST_POSITIONS, _MOST_STATUSES, _MOST_LINK_STATUSES = 40_000, 4_000, 6_000
 _PROGRESS_EVERY_S = 3.0
 
 
@@ -28,17 +29,22 @@ def simulate_into(folder: Path, simulation: Simulation, details: dict[str, Any])
     setup = Setup("simulated", seconds=seconds, details=details)
     with TrialWriter.create(folder, site, setup) as writer:
         step_s = math.ceil(seconds * len(site.nodes) / _MOST_STATUSES)
-        said_at = time.monotonic()
+        link_step_s = math.ceil(seconds * (len(site.nodes) + len(site.walkers)) / _MOST_LINK_STATUSES)
+        said_at, statuses = time.monotonic(), NodeStatuses(simulation)
 
         def on_step(time_s: float) -> None:
             nonlocal said_at
             if time_s >= 0 and time_s % step_s == 0:
-                writer.add_all(_statuses(simulation, time_s))
+                statuses.take(time_s)
+            if time_s > 0 and time_s % link_step_s == 0:
+                writer.add_all(simulation.traffic.statuses())
             if time.monotonic() - said_at > _PROGRESS_EVERY_S:
                 said_at = time.monotonic()
                 log.info("placing the modules" if time_s < 0 else f"simulated {time_s:g} of {seconds:g} s")
 
         simulation.run(on_step)
+        writer.add_all(simulation.traffic.statuses())
+        writer.add_all(statuses.finish())
         writer.add_all(simulation.records)
         writer.add_all(_positions(simulation))
         for device, account in simulation.accounts.items():
@@ -47,15 +53,6 @@ def simulate_into(folder: Path, simulation: Simulation, details: dict[str, Any])
             _close(writer, simulation, device, account)
         _write_log(folder, simulation)
         return writer.finish()
-
-
-def _statuses(simulation: Simulation, time_s: float) -> Iterator[NodeStatus]:
-    for engine in simulation.engines:
-        node, place, hosting = engine.context.node, engine.clustering.place, engine.hosting
-        where = node.id, node.level, node.lat, node.lon, place.parent, list(place.members)
-        yield NodeStatus(
-            time_s, *where, sum(1 for _ in hosting.replicas), node.slots, len(hosting.containers.running)
-        )
 
 
 def _positions(simulation: Simulation) -> Iterator[Position]:
@@ -86,7 +83,8 @@ def _add_run(writer: TrialWriter, simulation: Simulation, device: str, run: Task
     for index in range(0, run.tasks, count):
         seq, wait_s = run.seq + index, run.wait_s + index * run.wait_step_s
         when = account.due_s(seq), account.interval_s
-        cost = (price.latency_s + wait_s) * 1000, price.energy_j + wait_s * model.idle_w
+        late_s = wait_s + run.link_wait_s
+        cost = (price.latency_s + late_s) * 1000, price.energy_j + late_s * model.idle_w
         queue_ms = (price.queue_s + wait_s * run.interrupted) * 1000
         writer.add_run(device, seq, count, *when, *cost, price.controller, queue_ms=queue_ms, **alike)
 

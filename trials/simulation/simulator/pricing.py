@@ -1,20 +1,20 @@
-"""What a task costs, over the routes that the nodes really take at this moment."""
+"""A task's way and its cost, over the routes that the nodes really take at this moment."""
 
-import math
 from collections.abc import Mapping
 from itertools import pairwise
 
 from fogtrail.application import ACTUATOR, SENSOR, Application
-from fogtrail.costs import Cost, CostModel, Placement, Route
+from fogtrail.costs import Cost, CostModel, Placement, Route, seconds_per_byte
+from fogtrail.network.demand import TASK_ENVELOPE_BYTES
+from fogtrail.network.shared_link import wire_bytes
 from fogtrail.protocol import topics
 from fogtrail.routes import DEVICE, Topology, TreePosition
 from fogtrail.site import Site
-from trials.simulation.simulator.accounts import Price
+from trials.simulation.simulator.journey import Crossing, Hop, Journey, Step
 from trials.simulation.simulator.links import SimulatedNetwork
 from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.nodes import SimulatedNode
 
-_BLOCKED = Route(math.inf, 0.0, 0.0)
 # A node that is asked for all its MIPS still gives each task this share of them.
 _LEAST_SHARE = 0.01
 
@@ -32,21 +32,31 @@ class Pricing:
         # The MIPS that the serving instances ask of each node. It is kept only under `model.contention`.
         self.demand_mips: dict[str, float] = dict.fromkeys(site.node, 0.0)
 
-    def price(self, device: str, app: Application, controller: str, placement: Placement) -> Price | None:
+    def journey(self, device: str, app: Application, controller: str, placement: Placement) -> Journey | None:
         """None if some flow cannot get through."""
-        costs, model = _TrueCosts(self, device, app, controller), self.site.model
-        latency_s, module_s, queue_s = costs.along_critical_path(placement, costs.queue_s)
-        if latency_s == math.inf:
-            return None
-        where = {**placement, SENSOR: DEVICE, ACTUATOR: DEVICE}
-        steps_s = {name: costs.execution(name, where[name]).time_s for name in (*app.order, ACTUATOR)}
-        computing_s = sum(time_s for name, time_s in steps_s.items() if where[name] == DEVICE)
-        radio_s = sum(f.bytes * costs.route(where[f.source], where[f.target]).radio_s for f in app.flows)
-        idle_s = max(0.0, latency_s - computing_s - radio_s)
-        energy_j = computing_s * model.cpu_w + radio_s * model.transmit_w + idle_s * model.idle_w
-        pace_s = max(radio_s, computing_s, *steps_s.values())
-        return Price(
-            controller, latency_s, energy_j, module_s, queue_s, pace_s, latency_s, *costs.task(placement)
+        costs, where = (
+            _TrueCosts(self, device, app, controller),
+            {**placement, SENSOR: DEVICE, ACTUATOR: DEVICE},
+        )
+        # What was measured has the testbed's overhead in it already.
+        overhead_s = 0.0 if app.name in self.measured.queue_s else self.site.model.overhead_ms / 1000
+        queue_s = self.measured.queue_s.get(app.name, overhead_s)
+        steps, index, computing_s = [Step((), 0.0, 0.0)], {SENSOR: 0}, 0.0
+        for name in (*app.order, ACTUATOR):
+            node, inputs = where[name], []
+            for flow in app.flows_into[name]:
+                hops, size = costs.hops(where[flow.source], node), flow.bytes + TASK_ENVELOPE_BYTES
+                if hops is None:
+                    return None
+                inputs.append(
+                    Crossing(index[flow.source], size, wire_bytes(size), hops, overhead_s * bool(hops))
+                )
+            index[name], runs_s = len(steps), costs.execution(name, node).time_s
+            steps.append(Step(tuple(inputs), runs_s, 0.0 if node == DEVICE else queue_s))
+            computing_s += runs_s * (node == DEVICE)
+        sensor_s = self.site.links.sensor_ms / 1000
+        return Journey(
+            topics.device(device), controller, tuple(steps), sensor_s, computing_s, *costs.task(placement)
         )
 
     def path(self, source: str, destination: str) -> list[str] | None:
@@ -66,9 +76,7 @@ class _TrueCosts(CostModel):
     def __init__(self, pricing: Pricing, device: str, app: Application, controller: str) -> None:
         super().__init__(app, pricing.speeds, controller, pricing.site.links, pricing.site.model)
         self._pricing, self._address = pricing, topics.device(device)
-        # What was measured has it in already.
-        self._overhead_s = 0.0 if app.name in pricing.measured.queue_s else self.model.overhead_ms / 1000
-        self.queue_s = pricing.measured.queue_s.get(app.name, self._overhead_s)
+        self._hops: dict[tuple[str, str], tuple[Hop, ...] | None] = {}
 
     def execution(self, module: str, node: str) -> Cost:
         measured, app, model = self._pricing.measured, self.app, self.model
@@ -81,27 +89,38 @@ class _TrueCosts(CostModel):
             time_s /= min(1.0, max(_LEAST_SHARE, 1 - others_mips / mips))
         return Cost(time_s, time_s * (model.cpu_w if node == DEVICE else model.idle_w))
 
-    def _crossing_s(self, size_bytes: int, source: str, destination: str) -> float:
-        return super()._crossing_s(size_bytes, source, destination) + self._overhead_s * (
-            source != destination
-        )
-
-    def _find_route(self, source: str, destination: str) -> Route:
+    def hops(self, source: str, destination: str) -> tuple[Hop, ...] | None:
         if source == destination:
-            return Route(0.0, 0.0, 0.0)
-        network, interval_s = self._pricing.network, 1 / self.app.rate_hz
+            return ()
+        if (source, destination) not in self._hops:
+            self._hops[source, destination] = self._find_hops(source, destination)
+        return self._hops[source, destination]
+
+    def _find_hops(self, source: str, destination: str) -> tuple[Hop, ...] | None:
+        network, hops = self._pricing.network, []
         path = self._pricing.path(
             *(self.controller if end == DEVICE else end for end in (source, destination))
         )
         if path is None:
-            return _BLOCKED
+            return None
         stops = [self._address] * (source == DEVICE) + [*map(topics.node, path)]
-        stops += [self._address] * (destination == DEVICE)
+        for sender, receiver in pairwise(stops + [self._address] * (destination == DEVICE)):
+            extra_s = network.fault_delay_s(sender, receiver, 1 / self.app.rate_hz)
+            if extra_s is None:
+                return None
+            hops.append(Hop(sender, receiver, network.stream(sender, receiver, "main").stream.path, extra_s))
+        return tuple(hops)
+
+    def _find_route(self, source: str, destination: str) -> Route:
+        """For the paper's cost, which knows no headers, no queues and no radio model."""
+        network, links = self._pricing.network, self.links
         latency_s = radio_s = wired_s = 0.0
-        for hop in pairwise(stops):
-            latency_s += network.task_delay_s(*hop, interval_s)
-            if self._address in hop:
-                radio_s += network.line(*hop).seconds_per_byte
+        for sender, receiver, path, extra_s in self.hops(source, destination) or ():
+            latency_s += path.delay_s(network.now) + extra_s
+            if self._address in (sender, receiver):
+                radio_s += seconds_per_byte(
+                    links.device_up_mbps if sender == self._address else links.device_down_mbps
+                )
             else:
-                wired_s += network.line(*hop).seconds_per_byte
+                wired_s += network.seconds_per_byte(sender, receiver)
         return Route(latency_s, radio_s, wired_s)

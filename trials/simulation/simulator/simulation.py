@@ -24,15 +24,19 @@ from fogtrail.apps.sensors import open_sensor
 from fogtrail.errors import InputError
 from fogtrail.protocol.control import Question
 from fogtrail.protocol.records import AnyRecord, Migration
+from fogtrail.protocol.state import Chunk
 from fogtrail.site import Fault, Site, Walker
 from trials.simulation.simulator import optimal
 from trials.simulation.simulator.accounts import Account
+from trials.simulation.simulator.checkpoints import Checkpoints
 from trials.simulation.simulator.links import SimulatedNetwork
 from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.nodes import SimulatedNode
 from trials.simulation.simulator.pricing import Pricing
 from trials.simulation.simulator.service import Service
 from trials.simulation.simulator.state import CHUNK_KB, SizedModules
+from trials.simulation.simulator.tails import add_tails
+from trials.simulation.simulator.traffic import Traffic
 from trials.simulation.simulator.walkers import Odometer, SimulatedDevice
 from trials.simulation.virtual.faults import inflict
 from trials.simulation.virtual.timeline import Timeline
@@ -94,9 +98,11 @@ class Simulation:
         may_doze &= all(fault.kind == "fail-migrations" for fault in site.faults)
         coverage = Coverage(site.nodes)
         self.devices = {w.id: self._new_device(w, self.walks[w.id], coverage, may_doze) for w in site.walkers}
-        self._service = Service(
-            Pricing(site, self.network, self.nodes, self.measured), self.nodes, self.devices
-        )
+        pricing = Pricing(site, self.network, self.nodes, self.measured)
+        self.network.route, self.network.is_wanted = pricing.path, self._is_wanted
+        self.traffic = Traffic(site, self.network, self.timeline)
+        self._checkpoints = Checkpoints(site, self.network, self.timeline, self.traffic.is_served)
+        self._service = Service(pricing, self.traffic, self._checkpoints, self.nodes, self.devices)
         self.accounts = self._service.accounts
 
     @property
@@ -115,11 +121,12 @@ class Simulation:
             self._wait_for_results(device, self.timeline.now)
         while not all(account.is_closed for account in self.accounts.values()):
             self.timeline.run_until(self.timeline.now + _STEP_S)
+        add_tails(self.site, self.accounts, self.traffic.loads, self.zero_s)
         for record in self.records:
             record.t -= self.zero_s
 
     def touch(self, device: str) -> None:
-        self._service.review(self.timeline.now - self.zero_s, device)
+        self._service.review(device)
 
     def routes_changed(self) -> None:
         if not self._routes_are_stale:
@@ -130,7 +137,7 @@ class Simulation:
         device = self.devices[question.device]
         if not device.is_dozing:
             return question
-        delay_s = self.network.line(device.address, self.nodes[question.controller].address).delay_s
+        delay_s = self.network.delay_s(device.address, self.nodes[question.controller].address)
         moved = device.last_report(self.timeline.now - delay_s)
         return replace(question, trail=(moved.whereabouts,), sensed=moved.sensed)
 
@@ -180,6 +187,10 @@ class Simulation:
                 timeline.after(account.first_s - _JOINING_S, device.start)
             if (end_s := account.due_s(account.tasks)) < self.seconds - 1e-6:
                 timeline.after(end_s, self._wait_for_results, name, self.zero_s + end_s)
+        self.traffic.begin(
+            self.accounts, has_varying_delays=bool(self.measured.traces or self.measured.node_traces)
+        )
+        self._checkpoints.start()
         self._review_all()
         for fault in self.site.faults:
             timeline.after(fault.at_s, self._inflict, fault)
@@ -207,12 +218,19 @@ class Simulation:
         now, account, device = self.timeline.now, self.accounts[name], self.devices[name]
         if account.is_closed:
             return
-        if account.is_behind(now - self.zero_s) and now - since < device.session.patience_s():
+        progressed_at = self.traffic.last_progress(name)
+        is_behind = progressed_at is not None or account.is_behind(now - self.zero_s)
+        if is_behind and now - max(since, progressed_at or since) < device.session.patience_s():
             self.timeline.after(_STEP_S, self._wait_for_results, name, since)
             return
-        account.close()
+        self.traffic.close(name)
+        self.touch(name)
         if now < self.zero_s + self.seconds:
             device.hear(Leave())
+
+    def _is_wanted(self, chunk: Chunk) -> bool:
+        plan = self.devices[chunk.device].session.attachment.plan
+        return plan is not None and {chunk.from_epoch, chunk.to_epoch} <= {copy.epoch for copy in plan.copies}
 
     def _inflict(self, fault: Fault) -> None:
         inflict(self._world, self.nodes, fault)
@@ -223,7 +241,7 @@ class Simulation:
     def _review_all(self) -> None:
         self._routes_are_stale = False
         for device in self.accounts:
-            self._service.review(self.timeline.now - self.zero_s, device, routes_changed=True)
+            self._service.review(device, routes_changed=True)
 
     def _record(self, record: AnyRecord) -> None:
         account = self.accounts.get(getattr(record, "device", None) or "")

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from edge_node.engines.state_mirror import Changes, StateMirror
 from fogtrail.application import Application
 from fogtrail.modules.protocol import Load, Loaded, ModuleRequest, Ran
+from fogtrail.network.demand import declared_state
 from fogtrail.protocol.state import Chunk
 from fogtrail.site import Model
 from trials.simulation.virtual.world import Serve
@@ -41,14 +42,16 @@ class _SizedStore(StateMirror):
 
 
 class SizedModules:
-    """An instance's state is as large as its module's `ram_mb`, as in the paper, unless `state_bytes` differs."""
+    """An instance's state is as large as its module's `ram_mb`, as in the paper, unless declared or measured."""
 
     def __init__(self, model: Model, state_bytes: Mapping[tuple[str, str], float]) -> None:
         self._model, self._state_bytes = model, state_bytes
         self._wholes: dict[tuple[str, str], Changes] = {}
 
     def size_bytes(self, app: Application, module: str) -> float:
-        return self._state_bytes.get((app.name, module), app.modules[module].ram_mb * 1e6)
+        declared = declared_state(app, module)
+        assumed = declared.size_bytes if declared else app.modules[module].ram_mb * 1e6
+        return self._state_bytes.get((app.name, module), assumed)
 
     def new_store(self, app: Application, module: str) -> StateMirror:
         if (app.name, module) not in self._wholes:

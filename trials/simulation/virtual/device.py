@@ -7,8 +7,10 @@ from device_client.session.engine import Session
 from device_client.session.events import Moved, SessionEvent
 from device_client.walking import Walking
 from fogtrail.modules.worker import Worker
+from fogtrail.network import demand
 from fogtrail.protocol import topics
 from fogtrail.protocol.link_events import Send, Unwatch, Watch
+from fogtrail.protocol.records import TaskDone
 from fogtrail.site import Walker
 from trials.simulation.virtual.waker import VirtualWaker
 from trials.simulation.virtual.world import World
@@ -27,6 +29,7 @@ class VirtualDevice:
         self._world = world
         self._waker = VirtualWaker(world.timeline, lambda: self.hear(None))
         world.network.parties[self.address] = self
+        self._telemetry_bytes = 0
         walking.off_air = world.switched_off
 
     def begin(self) -> None:
@@ -58,4 +61,16 @@ class VirtualDevice:
                 self._world.network.carry_out(self.address, effect)
             else:
                 self._world.record(effect)
+                if isinstance(effect, TaskDone):
+                    self._add_telemetry(effect)
         self._waker.wake_at(self.session.deadline)
+
+    def _add_telemetry(self, record: TaskDone) -> None:
+        if not self._telemetry_bytes:
+            self._world.timeline.after(demand.TELEMETRY_EVERY_S, self._send_telemetry)
+        self._telemetry_bytes += demand.TASK_RECORD_BYTES + len(record.value)
+
+    def _send_telemetry(self) -> None:
+        size, self._telemetry_bytes = demand.BATCH_BYTES + self._telemetry_bytes, 0
+        if controller := self.session.attachment.controller:
+            self._world.network.send_telemetry(self.address, topics.node(controller), size)

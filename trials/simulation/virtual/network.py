@@ -23,7 +23,7 @@ from fogtrail.protocol.link_events import Reachable, Received, Send, Unreachable
 from fogtrail.protocol.topics import Lane
 from fogtrail.site import Site
 from trials.simulation.virtual.silence import SilenceWatch
-from trials.simulation.virtual.streams import OnArrival, VirtualStream
+from trials.simulation.virtual.streams import Message, OnArrival, VirtualStream
 from trials.simulation.virtual.timeline import Timeline
 
 
@@ -96,13 +96,19 @@ class Network:
         if stream.stream.deadline is not None and hop.startswith("device/"):
             self._watch_silence(hop, topics.id_of(sender))
 
+    def send_telemetry(self, device: str, node: str, size_bytes: int) -> None:
+        """Takes addresses. Nobody reads it, but it takes its turn on the links."""
+        size, timeline = wire_bytes(size_bytes), self._timeline
+        onward = partial(
+            self.stream(node, topics.HUB, "telemetry").send, size, Message(timeline, lambda: None)
+        )
+        self.stream(device, node, "telemetry").send(size, Message(timeline, onward))
+
     def stream(self, sender: str, hop: str, channel: Channel) -> VirtualStream:
         """Takes addresses. Tasks and control share the `main` connection, as they do in a live run."""
         stream = self._streams.get((sender, hop, channel))
         if stream is None:
-            receiver = HUB if hop == topics.HUB else topics.id_of(hop)
-            stream = VirtualStream(self.model, self._timeline, topics.id_of(sender), receiver, self.random)
-            self._streams[sender, hop, channel] = stream
+            stream = self._streams[sender, hop, channel] = self._new_stream(sender, hop)
             for end in (sender, hop):
                 self._streams_of[end].append(stream)
         return stream
@@ -116,8 +122,11 @@ class Network:
         if association and self.model.associate(
             device, association.node, association.mbps or 0.0, association.usable_at
         ):
-            for stream in self._streams_of[topics.device(device)]:
-                stream.resume()
+            self.link_changed(device)
+
+    def link_changed(self, device: str) -> None:
+        for stream in self._streams_of[topics.device(device)]:
+            stream.resume()
 
     def deliver_at(self, time_s: float, sender: str, hop: str, packet: Packet) -> None:
         self._timeline.at(time_s, self.deliver, sender, hop, packet)
@@ -150,7 +159,7 @@ class Network:
         for verdicts in self._verdicts.values():
             verdicts.pop(watcher, None)
         for stream in self._streams_of[watcher]:
-            stream.stream.reset()
+            stream.reset()
         for (sender, _), silence in self._silences.items():
             if sender == watcher:
                 silence.forget()
@@ -162,6 +171,10 @@ class Network:
 
     def _new_model(self, site: Site, traces: Mapping[str, LinkTrace]) -> LinkModel:
         return LinkModel(site, traces)
+
+    def _new_stream(self, sender: str, hop: str) -> VirtualStream:
+        receiver = HUB if hop == topics.HUB else topics.id_of(hop)
+        return VirtualStream(self.model, self._timeline, topics.id_of(sender), receiver, self.random)
 
     def _watch_silence(self, device: str, node: str) -> None:
         sender = topics.node(node)

@@ -12,8 +12,22 @@ from trials.simulation.virtual.timeline import Timeline
 OnArrival = Callable[[float], None]
 
 
+class Message:
+    """Traffic that is no packet. One of `arrived` and `lost` is called, unless it is dropped when sent."""
+
+    __slots__ = ("_arrived", "_timeline", "lost")
+
+    def __init__(
+        self, timeline: Timeline, arrived: Callable[[], object], lost: Callable[[], None] = lambda: None
+    ) -> None:
+        self._timeline, self._arrived, self.lost = timeline, arrived, lost
+
+    def __call__(self, time_s: float) -> None:
+        self._timeline.at(time_s, self._arrived)
+
+
 class VirtualStream:
-    """Takes ids."""
+    """A stream between two ids, which wakes itself."""
 
     __slots__ = ("_due", "_timeline", "stream")
 
@@ -29,6 +43,11 @@ class VirtualStream:
         if self.stream.deadline != self._due:
             self._schedule()
         return is_taken
+
+    def reset(self) -> None:
+        for message in self.stream.reset():
+            if isinstance(message, Message):
+                message.lost()
 
     def resume(self) -> None:
         """To be called when its device's link has changed."""

@@ -11,6 +11,8 @@ from trials.simulation.simulator.simulation import Simulation
 ORIGIN = Point(-37.8, 144.96)
 # 5 ms each way, 500 bytes up and down, and 3.5 million instructions at 3,500 MIPS.
 AT_HOME_S = 0.010 + 0.00004 + 0.00002 + 0.001
+# The paper's cost leaves out the 222 bytes of headers, which take this long up and down.
+HEADERS_S = 222 * 8 / 100e6 + 222 * 8 / 200e6
 
 
 def at(east_m, north_m=0.0):

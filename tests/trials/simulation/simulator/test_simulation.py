@@ -4,7 +4,7 @@ from msgspec.structs import replace
 from edge_node.policies.loading import BUILT_IN
 from fogtrail.protocol.records import Event, Handover, Migration
 from fogtrail.site import MODES, Fault, Limits, Links, Model
-from tests.trials.simulation.simulator.street import AT_HOME_S, homes, of, simulate, street, walk
+from tests.trials.simulation.simulator.street import AT_HOME_S, HEADERS_S, homes, of, simulate, street, walk
 from trials.planning.paper import paper_site
 from trials.simulation.simulator.metrics import metrics
 from trials.simulation.simulator.simulation import Simulation
@@ -14,7 +14,8 @@ ACROSS = walk((0, 0), (30, 300))
 
 def test_a_standing_user_costs_what_the_links_and_the_module_add_up_to():
     found = metrics(simulate(street(), 10))
-    assert found["latency_ms"] == found["artt_ms"] == pytest.approx(AT_HOME_S * 1000)
+    assert found["artt_ms"] == pytest.approx(AT_HOME_S * 1000)
+    assert found["latency_ms"] == pytest.approx((AT_HOME_S + HEADERS_S) * 1000)
     assert (found["handovers"], found["tit"], found["lost"]) == (0, 0, 0)
     assert 500 < found["pdt_ms"] < 560
 
@@ -89,7 +90,7 @@ def test_the_testbeds_overhead_is_added_for_each_module_and_each_crossing():
 
 def test_contention_slows_a_module_by_what_the_others_take():
     found = metrics(simulate(street((0,), walkers=6, model=Model(contention=True)), 2))
-    assert found["latency_ms"] == pytest.approx(AT_HOME_S * 1000 + 1)
+    assert found["latency_ms"] == pytest.approx((AT_HOME_S + HEADERS_S) * 1000 + 1)
 
 
 def test_questions_queue_at_a_central_decider():

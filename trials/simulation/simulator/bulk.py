@@ -1,0 +1,93 @@
+"""State on its way over slow links in the simulator, where one message stands for thousands of chunks."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol
+
+from broker.link.emulation import Channel
+from fogtrail.network.shared_link import wire_bytes
+from trials.simulation.virtual.streams import Message, VirtualStream
+from trials.simulation.virtual.timeline import Timeline
+
+# A real transfer has this much under way, unacknowledged.
+WINDOW_BYTES = 1 << 20
+_SLICE_BYTES = WINDOW_BYTES // 8
+
+
+class BulkCarrier(Protocol):
+    def stream(self, sender: str, hop: str, channel: Channel) -> VirtualStream: ...
+
+    def delay_s(self, sender: str, receiver: str) -> float: ...
+
+    def fault_delay_s(self, sender: str, receiver: str) -> float | None:
+        """None if nothing gets through."""
+
+    def count_state(self, sender: str, size_bytes: int) -> None: ...
+
+
+class BulkTransfer:
+    """Parts of a state, sent in order and in slices, so that all hops of the route work at the same time.
+
+    It stops when a slice is lost or `is_wanted` fails, and `resume` goes on from the last slice that arrived.
+    """
+
+    def __init__(self, carrier: BulkCarrier, timeline: Timeline, is_wanted: Callable[[], bool]) -> None:
+        self._carrier, self._timeline, self._is_wanted = carrier, timeline, is_wanted
+        # The byte after each part, and what to tell when all before it has arrived.
+        self._parts: deque[tuple[int, Callable[[], None]]] = deque()
+        self._size = self._sent = self._arrived = self._acknowledged = 0
+        # Addresses. None while it is stopped; slices that were sent on another no longer count.
+        self._route: list[str] | None = None
+
+    def add(self, size_bytes: int, on_arrived: Callable[[], None]) -> None:
+        self._size += size_bytes
+        self._parts.append((self._size, on_arrived))
+
+    def resume(self, route: Sequence[str]) -> None:
+        if self._route is None:
+            self._route = list(route)
+            self._sent = self._acknowledged = self._arrived
+        self._fill(self._route)
+
+    def _fill(self, route: list[str]) -> None:
+        while route is self._route and self._sent < min(self._size, self._acknowledged + WINDOW_BYTES):
+            part_end = next(end for end, _ in self._parts if end > self._sent)
+            size = min(_SLICE_BYTES, part_end - self._sent)
+            self._sent += size
+            self._pass(route, 0, size)
+
+    def _pass(self, route: list[str], passed: int, size: int) -> None:
+        if route is not self._route:
+            return
+        if passed == len(route) - 1:
+            self._arrive(route, size)
+            return
+        sender, hop = route[passed : passed + 2]
+        extra_s = self._carrier.fault_delay_s(sender, hop)
+        if extra_s is None:
+            self._stop(route)
+            return
+        self._carrier.count_state(sender, size)
+        onward = partial(self._pass, route, passed + 1, size)
+        message = Message(self._timeline, onward, partial(self._stop, route))
+        self._carrier.stream(sender, hop, "state").send(wire_bytes(size), message, extra_s)
+
+    def _arrive(self, route: list[str], size: int) -> None:
+        self._arrived += size
+        back_s = sum(map(self._carrier.delay_s, route[1:], route))
+        self._timeline.after(back_s, self._acknowledge, route, self._arrived)
+        while self._parts and self._parts[0][0] <= self._arrived:
+            self._parts.popleft()[1]()
+
+    def _acknowledge(self, route: list[str], arrived: int) -> None:
+        if route is self._route:
+            self._acknowledged = arrived
+            if self._is_wanted():
+                self._fill(route)
+            else:
+                self._stop(route)
+
+    def _stop(self, route: list[str]) -> None:
+        if route is self._route:
+            self._route = None
