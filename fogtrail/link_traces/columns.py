@@ -20,6 +20,7 @@ _SPREAD = frozenset(
 )
 _ONE_WAY = frozenset(("delay", "owd", "oneway"))
 _ROUND_TRIP = frozenset(("rtt", "srtt", "ping", "pingavg", "latency", "round", "roundtrip"))
+_MAY_NAME_A_RATE = re.compile(r"(?=.*[A-Za-z]{2}).{2,80}")
 # G-NetTrack's headings name no units.
 _KNOWN_SCALES = {"dlbitrate": 1e-3, "ulbitrate": 1e-3, "pingavg": 1e-3}
 # Above this, bare numbers are likelier to be kbit/s.
@@ -42,7 +43,11 @@ class Quantity(NamedTuple):
 
 def rate_columns(header: list[str]) -> list[int]:
     """Those that name a unit of rate, if any does, or else those that are called a rate."""
-    titles = {index: heading(name, megabits_per_s) for index, name in enumerate(header) if len(name) < 80}
+    titles = {
+        index: heading(name, megabits_per_s)
+        for index, name in enumerate(header)
+        if _MAY_NAME_A_RATE.fullmatch(name)
+    }
     titles = {index: title for index, title in titles.items() if not _SPREAD & set(title.words)}
     sure = [
         index for index, title in titles.items() if title.scale or title.stem in ("dlbitrate", "ulbitrate")

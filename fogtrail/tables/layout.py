@@ -11,6 +11,7 @@ from fogtrail.tables.numbers import number_in, unit_after
 from fogtrail.tables.written_times import is_time
 
 MOST_LINES_ABOVE_HEADER = 200
+MOST_COLUMNS = 2_000
 # A comma is tried late, as it may be a decimal mark.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _PADDING = " \t\xa0\u202f\u200b\ufeff\0"
@@ -86,7 +87,7 @@ def layout_by_header(head: Sequence[str], test: HeaderTest) -> Layout | None:
         for index in range(min(len(head), MOST_LINES_ABOVE_HEADER)):
             cells, above = lines[index], index + 1
             cells = cells[1:] if separator == " " and cells[:1] in (["#"], ["%"]) else cells
-            if tuple(cells) in tried or (is_row := test(cells)) is None:
+            if len(cells) > MOST_COLUMNS or tuple(cells) in tried or (is_row := test(cells)) is None:
                 continue
             tried.add(tuple(cells))
             if is_row(cells):

@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 from array import array
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -13,9 +14,9 @@ from fogtrail.tables.numbers import is_missing, number_in
 from fogtrail.tables.source import SourceFile, TableOptions
 from fogtrail.tables.table import Columns, Table, open_table
 
-_LAT = "lat lati latitude latitud latitudine breite breitengrad breedtegraad szerokosc широта 纬度 緯度 위도"
+_LAT = "lat trilat lati latitude latitud latitudine breite breitengrad breedtegraad szerokosc широта 纬度 緯度 위도"
 _LON = (
-    "lon lng long longi longitude longitud longitudine lange laenge langengrad laengengrad lengtegraad "
+    "lon trilong lng long longi longitude longitud longitudine lange laenge langengrad laengengrad lengtegraad "
     "dlugosc долгота 经度 経度 경도"
 )
 _FILLER = (
@@ -28,6 +29,8 @@ _MAY_NAME_A_LATITUDE = re.compile(
 )
 _DIGIT = re.compile(r"\d")
 _WKT = re.compile(r"(?:SRID=4326; ?)?POINT ?Z?M? ?\( ?(\S+) ([^\s)]+)[^)]*\)", re.I)
+# A point as PostGIS exports it: in hexadecimal, perhaps with the number of WGS 84 or with a height.
+_WKB = re.compile(r"01010000(?:[08]0|[2A]0E6100000)([0-9A-F]{32})(?:[0-9A-F]{16})?", re.I)
 _GEOMETRY = re.compile(
     r"(the|wkt)?(wkt|geom|geometry|geog|geography)(wkt)?|shape|point|location|position|coord(inate)?s?"
 )
@@ -168,7 +171,9 @@ def _columns(header: list[str], options: TableOptions, planar: bool) -> Position
     lats = _angle_columns(header, options.lat_column, _LAT, "y")
     lons = _angle_columns(header, options.lon_column, _LON, "x") if lats else []
     if not (lats and lons):
-        lats = lons = [index for index, cell in enumerate(header) if _GEOMETRY.fullmatch(plain(cell))][-1:]
+        found = [index for index, cell in enumerate(header) if _GEOMETRY.fullmatch(plain(cell))]
+        # `location` may hold the name of a place.
+        lats = lons = sorted(found, key=lambda index: not re.search("(?i)wkt|geo", header[index]))[:1]
     if not lats or (lats == lons and any(other in header[lats[0]] for other in ";\t|")):
         return None
     letters = (
@@ -208,6 +213,9 @@ def _angle_texts(cells: list[str], layout: PositionColumns) -> tuple[str, str]:
         return lat, lon
     if point := _WKT.fullmatch(lat[:200]):
         return point[2], point[1]
+    if point := _WKB.fullmatch(lat):
+        x, y = struct.unpack("<2d", bytes.fromhex(point[1]))
+        return repr(y), repr(x)
     parts = re.split(r"[,;/] ?| ", lat.strip("()[] "))
     name = layout.header[layout.lats[0]].lower()
     # Under a heading such as `location`, a pair could be in either order.

@@ -5,7 +5,7 @@ from array import array
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import dropwhile, islice, takewhile
 
 from fogtrail.tables.cut_cells import is_cut
 from fogtrail.tables.headings import (
@@ -19,6 +19,7 @@ from fogtrail.tables.headings import (
 )
 from fogtrail.tables.layout import (
     COMMENT,
+    MOST_COLUMNS,
     MOST_LINES_ABOVE_HEADER,
     HeaderTest,
     Layout,
@@ -32,7 +33,6 @@ from fogtrail.tables.numbers import NumberColumn, decimal_mark, is_missing, unit
 from fogtrail.tables.source import SourceFile
 
 LONGEST_LINE = 65_536
-MOST_COLUMNS = 2_000
 HEAD_LINES = MOST_LINES_ABOVE_HEADER + 100
 _MOST_LINES_IN_A_ROW = 50
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|summe|gesamt|(sum|average|mean):?", re.I)
@@ -54,7 +54,9 @@ class Columns:
 
 def open_table(text: str, source: SourceFile, header: HeaderTest | None = None) -> "Table | None":
     """The table under the header that passes the test; with no test, the table of numbers. None if there is none."""
-    head = [line[:20_000] for _, line in islice(_lines(text, source), HEAD_LINES)]
+    head = [""] * HEAD_LINES
+    for number, line in takewhile(lambda entry: entry[0] <= HEAD_LINES, _lines(text, source)):
+        head[number - 1] = line[:20_000]
     emptied = join_wrapped_lines(head)
     layout = layout_by_header(head, header) if header else layout_by_numbers(head)
     source.at = 0
@@ -64,7 +66,10 @@ def open_table(text: str, source: SourceFile, header: HeaderTest | None = None) 
 
 
 def _lines(text: str, source: SourceFile) -> Iterator[tuple[int, str]]:
-    for number, found in enumerate(re.finditer(r"^.*", text, re.MULTILINE), 1):
+    """Those that are not empty, with their numbers."""
+    number, end = 1, 0
+    for found in re.finditer(r"[^\n]+", text):
+        number, end = number + found.start() - end, found.end()
         if len(line := found[0]) > LONGEST_LINE:
             source.fail_at(number, f"is longer than {LONGEST_LINE} characters", "Put one row on each line.")
         yield number, line
@@ -130,7 +135,7 @@ class Table:
         """Refuses a huge table without parsing it."""
         if self._text.count("\n") - self.header_line < most:
             return
-        filled = re.finditer(r"^[^\w\n]*\w", self._text, re.MULTILINE)
+        filled = re.finditer(r"\w[^\n]*", self._text)
         if next(islice(filled, most + len(self._lines_above - {""}), None), None):
             self.source.fail_at(
                 0, f"there are more than the limit of {most:,} {what}", "Split it or thin it out."
@@ -187,7 +192,7 @@ class Table:
         return bool((self._has_comments and COMMENT.match(cells[0])) or _SUMMARY.fullmatch(cells[0]))
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
-        lines = islice(_lines(self._text, self.source), self.header_line, None)
+        lines = dropwhile(lambda entry: entry[0] <= self.header_line, _lines(self._text, self.source))
         ahead = deque[tuple[int, str]]()
         while entry := ahead.popleft() if ahead else next(lines, None):
             number, line = entry

@@ -52,9 +52,13 @@ def read_node_rows(path: Path, file: SourceFile) -> NodeRows:
         listed = _one_for_each_address(listed, mac, file)
     if not listed.rows:
         file.fail_at(0, "holds no positions", "Give each node a row, or a GeoJSON point.")
-    if len(listed.rows) > MOST_NODES:
-        file.fail_at(0, f"lists more than the limit of {MOST_NODES:,} nodes", "Keep those of one site.")
+    _check_count(len(listed.rows), file)
     return listed
+
+
+def _check_count(nodes: int, file: SourceFile) -> None:
+    if nodes > MOST_NODES:
+        file.fail_at(0, f"lists more than the limit of {MOST_NODES:,} nodes", "Keep those of one site.")
 
 
 def _from_table(text: str, file: SourceFile) -> NodeRows:
@@ -114,6 +118,8 @@ def _one_for_each_address(listed: NodeRows, mac: int, file: SourceFile) -> NodeR
             sightings.setdefault(row.at if is_missing(row.cells[mac]) else row.cells[mac].lower(), []).append(
                 row
             )
+
+    _check_count(len(sightings), file)
 
     def weight(row: NodeRow) -> float:
         """The received power, since a node is near where it was loud; less where the fix was vague."""

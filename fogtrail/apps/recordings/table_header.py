@@ -12,6 +12,7 @@ from fogtrail.tables.table import Table
 _NUMBER = r"(\d{1,3}(?:[., '\u00a0\u202f]\d{3})+(?:\.\d+)?(?!\d)|\d{1,9}(?:[.,]\d+)?(?:e[+-]?\d+)?)"
 _NAMED_RATE = (
     r"sampl\w{0,4}[ _-]?(?:rate|freq\w{0,6})|\bfs(?![a-z])|\bsrate|\bsfreq|abtast(?:rate|frequenz)|sampled at"
+    r"|samples (?:per|a) sec\w*|samples/s"
 )
 # Any other word before `rate` makes it another: a baud rate, a heart rate, a notch frequency.
 _BARE_RATE = r"(?:^|[,;#%])[ \t\"]*(?:data ?)?(?:rate|freq(?:uency)?)(?![a-z])"
@@ -24,6 +25,12 @@ _INTERVAL = re.compile(
     re.I | re.M,
 )
 _RATE_IN_HEADING = re.compile(rf"(?:^|[(\[@, _])(){_NUMBER} ?(?:(khz)|hz)\b", re.I)
+_SENSORS = {
+    "ecg": "e[ck]g",
+    "eeg": "eeg",
+    "steps": "acc|imu|motion",
+    "other": "gyr|ppg|eda|emg|resp|gps|audio|video",
+}
 _FILTER = re.compile(r"(?i)pass|notch|filter|cut|[hl]pf|\d ?- ?\d")
 
 
@@ -40,20 +47,21 @@ class RecordingHeader:
         if "opensignals" in table.preamble[:200].lower():
             self._name_opensignals_columns()
 
-    def hz(self) -> float | None:
+    def hz(self, kind: str) -> float | None:
         table = self._table
         for pattern in _RATES:
-            if found := pattern.search(table.preamble):
-                return _hz(found)
-        if found := _INTERVAL.search(table.preamble):
-            unit_s = next(filter(None, map(seconds, [found[3], *words(found[1])])), None)
-            if unit_s and (interval := number_in(found[2])):
+            found = [each for each in pattern.finditer(table.preamble) if not _is_in_bits(each)]
+            if found:
+                return _hz(max(found, key=lambda each: _speaks_of(kind, each)))
+        if step := _INTERVAL.search(table.preamble):
+            unit_s = next(filter(None, map(seconds, [step[3], *words(step[1])])), None)
+            if unit_s and (interval := number_in(step[2])):
                 return 1 / (interval * unit_s)
         for index, name in enumerate(table.header):
             if re.search(_NAMED_RATE, name, re.I) and len(values := set(table.sample(index))) == 1:
                 return number_in(values.pop())
-            if (found := _RATE_IN_HEADING.search(name)) and not _FILTER.search(name):
-                return _hz(found)
+            if (rate := _RATE_IN_HEADING.search(name)) and not _FILTER.search(name):
+                return _hz(rate)
         return None
 
     def volts(self, index: int) -> float | None:
@@ -88,6 +96,17 @@ class RecordingHeader:
             self.sensors.clear()
             return
         table.header[:] = (names + [""] * table.width)[: table.width]
+
+
+def _is_in_bits(found: re.Match[str]) -> bool:
+    return bool(re.match(r"(?i)baud|[km]?(bps|bits?\b|b/s)|bpm|fps", found.string[found.end() :][:10]))
+
+
+def _speaks_of(kind: str, found: re.Match[str]) -> int:
+    """1 if a rate is said to be this sensor's, -1 if another's, and otherwise 0."""
+    before = re.split(r"[\n,;]", found.string[max(0, found.start() - 30) : found.start()])[-1] + found[1]
+    named = {sensor for sensor, names in _SENSORS.items() if re.search(names, before, re.I)}
+    return 1 if kind in named else -bool(named)
 
 
 def _hz(found: re.Match[str]) -> float:

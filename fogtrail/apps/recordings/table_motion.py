@@ -23,7 +23,7 @@ _WITH_GRAVITY = "Record the acceleration with gravity included: in Sensor Logger
 
 def read_table_motion(path: Path, wanted: Wanted) -> Iterator[list[float]]:
     """`[t_s, x, y, z]` in m/s², from a file in m/s², g or mg: the size of gravity tells which."""
-    file = RecordingTable(path, _rank_member, wanted.hz)
+    file = RecordingTable(path, _rank_member, wanted)
     axes = _axes(file)
     rows = file.read(axes, longest_step_s=0.2)
     times_s = rows.times_s

@@ -10,8 +10,8 @@ from fogtrail.apps.recordings.signal import USUAL_NAMES, Signal, Wanted, average
 from fogtrail.apps.recordings.table_columns import RecordingTable
 
 _NO_SIGNAL = re.compile(
-    r"mark|event|trig|batt|status|annot|label|acc|gyr|other|digital|aux|rate|bpm|temp|resp|subject|quality|rssi|"
-    r"lead.?off|\b(hr|rr|id|di|fs|eda|spo2)\b",
+    r"mark|event|trig|batt|status|annot|label|accel|gyr|other|digital|aux|bpm|temp|resp|subject|quality|rssi|"
+    r"lead.?off|\b(acc ?[xyz]?|(heart ?)?rate|hr|rr|id|di|fs|eda|spo2)\b",
     re.I,
 )
 _MOST_CANDIDATES = 32
@@ -19,7 +19,7 @@ _MOST_CANDIDATES = 32
 
 def read_table_signal(path: Path, wanted: Wanted) -> Signal:
     usual = USUAL_NAMES[wanted.kind]
-    file = RecordingTable(path, lambda name, head: bool(usual.search(name + head[:2000])), wanted.hz)
+    file = RecordingTable(path, lambda name, head: bool(usual.search(name + head[:2000])), wanted)
     table, source = file.table, file.source
     candidates, together = _candidates(file, wanted)
     rows = file.read(candidates, longest_step_s=0.05)

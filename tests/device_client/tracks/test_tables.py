@@ -1,3 +1,4 @@
+import struct
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -34,6 +35,10 @@ TABLES = {
     "one column": "time,LatLng\n" + each('{iso},"{lat}, {lon}"\n'),
     "QGIS": "WKT,time\n" + each("POINT ({lon} {lat}),{t:%Y/%m/%d %H:%M:%S}+00\n"),
     "PostGIS": "seen_at,the_geom\n" + each("{iso},SRID=4326;POINT({lon} {lat})\n"),
+    "PostGIS in hexadecimal": table(
+        "time,geom,location",
+        lambda t, lat, lon: f"{t},0101000020E6100000{struct.pack('<2d', lon, lat).hex()},park",
+    ),
     "a stray quote": "time,lat,lon,note\n" + each('{iso},{lat},{lon},"gate\n'),
     "a constant start": "start_time,time,lat,lon\n" + each("2020-01-01T00:00:00Z,{iso},{lat},{lon}\n"),
     "an unknown heading": table("logged,lat,lon", lambda t, lat, lon: f"{t.timestamp():.0f},{lat},{lon}"),

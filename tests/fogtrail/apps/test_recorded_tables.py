@@ -115,6 +115,9 @@ def test_a_flat_line_is_played_with_a_note(read):
     ("header", "hz"),
     [
         ("Baud rate: 115200\nFrame rate: 30\nSampling rate: 500\necg", 500),
+        ("Data rate: 9600 baud\nRate: 200\necg", 200),
+        ("Accelerometer sample rate: 50 Hz\nECG sample rate: 130 Hz\necg", 130),
+        ("Samples per second: 360\necg", 360),
         ("Notch frequency: 50 Hz\nRate: 128 Hz\necg", 128),
         ("Sample rate: 2,000 Hz\necg", 2000),
         ("Abtastrate: 1.000 Hz\necg", 1000),
