@@ -26,6 +26,7 @@ COMMANDS = {
     "app": "run an application in one process",
     "calibrate": "measure this machine's speed and an application's costs",
     "track": "print the fixes of a GPS track",
+    "link": "print a link trace as it is read",
     "survey": "fit the radio model to measured signal",
     "node": "run one node's daemon",
     "device": "run one walker",
