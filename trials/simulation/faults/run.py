@@ -4,15 +4,17 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterator
 
+from edge_node.policies.loading import BUILT_IN
 from fogtrail.protocol import topics
-from fogtrail.protocol.control import OPERATOR, Drain, Packet
+from fogtrail.protocol.control import OPERATOR, Configure, Drain, Packet
 from fogtrail.protocol.link_events import Received
 from fogtrail.protocol.records import Event
-from fogtrail.site import Fault
+from fogtrail.site import MODES, Fault
 from trials.simulation.faults import invariants
 from trials.simulation.faults.rig import Rig
 from trials.simulation.faults.scenario import FAULTS_S, random_fault, scenario
 from trials.simulation.faults.unreliable_network import UnreliableNetwork
+from trials.simulation.virtual.node import VirtualNode
 
 _SETTLE_S = 120.0
 _CHECK_EVERY_S = 0.25
@@ -79,6 +81,21 @@ class FaultRun:
             for delay_s, on in ((0.0, True), (4.0, False)):
                 order = Received(topics.HUB, Packet(OPERATOR, drained, Drain(on)))
                 timeline.at(at + delay_s, rig.nodes[drained].hear, order)
+        if chance.random() < 0.3:
+            self._switch(
+                Configure(chance.choice(BUILT_IN), chance.choice(MODES)), chance.uniform(1, FAULTS_S)
+            )
+
+    def _switch(self, order: Configure, at: float) -> None:
+        """The nodes hear of it at different times. Like the dashboard, it repeats itself for those that restart."""
+        timeline = self.rig.timeline
+
+        def tell(node: VirtualNode) -> None:
+            node.hear(Received(topics.HUB, Packet(OPERATOR, node.node.id, order)))
+            timeline.after(2.0, tell, node)
+
+        for node in self.rig.nodes.values():
+            timeline.at(at + self._chance.uniform(0, 2), tell, node)
 
     def _strike(self, fault: Fault) -> None:
         if fault.kind in ("kill-node", "restart-node") and not fault.phase and not self._can_afford_a_crash():
