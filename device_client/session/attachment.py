@@ -10,6 +10,7 @@ from device_client.session.radio_state import RadioState
 from fogtrail.agenda import Agenda, Alarm
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import (
+    TRAIL_FIXES,
     Accept,
     Attach,
     Body,
@@ -22,6 +23,7 @@ from fogtrail.protocol.control import (
     Report,
     ToDevice,
     Whereabouts,
+    extend_trail,
 )
 from fogtrail.protocol.link_events import Reachable, Send, Unreachable, Unwatch, Watch
 from fogtrail.protocol.plan import Plan
@@ -34,7 +36,6 @@ _STANDBY = 3
 # Results can still come through the last controller for this long.
 _LINGER_S = 2.0
 _SHUN_S = 2.0
-_TRAIL_FIXES = 64
 _ECHO_EVERY_S = 2.0
 Reason = Literal["planned", "radio", "coverage", "failure"]
 
@@ -85,7 +86,7 @@ class Attachment:
         self._first_asked_at: float | None = None
         self._surroundings = Moved(None, ())
         self._in_reach: list[str] = []
-        self._trail: deque[Whereabouts] = deque(maxlen=_TRAIL_FIXES)
+        self._trail: deque[Whereabouts] = deque(maxlen=TRAIL_FIXES)
         self._watched: set[str] = set()
         self._incarnations: dict[str, int | None] = {}
         self._shunned: dict[str, float] = {}
@@ -109,7 +110,7 @@ class Attachment:
         self._surroundings = moved
         self._in_reach = [*(beacon.id for beacon in moved.sensed), *moved.further]
         if moved.whereabouts:
-            self._trail.append(moved.whereabouts)
+            extend_trail(self._trail, moved.whereabouts)
         if moved.association and (
             status := self.radio.hear(self._agenda.now, moved.association, moved.heard)
         ):

@@ -132,6 +132,8 @@ class RadioReading(msgspec.Struct, frozen=True, omit_defaults=True):
 _Timed = TypeVar("_Timed", Whereabouts, RadioReading)
 # All but the latest entry of a trail are this far apart, so that it outlasts the drift of GPS error.
 _TRAIL_STEP_S = 2.0
+# Two minutes of them. The device keeps its own, and brings it to each new controller.
+TRAIL_FIXES = 64
 
 
 def extend_trail(trail: deque[_Timed], latest: _Timed) -> None:

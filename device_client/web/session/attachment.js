@@ -9,8 +9,15 @@ const STANDBY = 3;
 // Results can still come through the last controller for this long.
 const LINGER_S = 2;
 const SHUN_S = 2;
+// As `extend_trail` in fogtrail/protocol/control.py: two minutes of fixes.
 const TRAIL_FIXES = 64;
+const TRAIL_STEP_S = 2;
 const ECHO_EVERY_S = 2;
+
+function extendedTrail(trail, latest) {
+  const isTooClose = trail.length > 1 && trail.at(-1).t - trail.at(-2).t < TRAIL_STEP_S - 1e-6;
+  return [...(isTooClose ? trail.slice(0, -1) : trail), latest].slice(-TRAIL_FIXES);
+}
 
 export class Attachment {
   controller = null;
@@ -72,7 +79,7 @@ export class Attachment {
   moved(moved) {
     this.#surroundings = moved;
     this.#inReach = [...moved.sensed.map((beacon) => beacon.id), ...moved.further];
-    if (moved.whereabouts) this.#trail = [...this.#trail.slice(1 - TRAIL_FIXES), moved.whereabouts];
+    if (moved.whereabouts) this.#trail = extendedTrail(this.#trail, moved.whereabouts);
     this.#pursue();
     this.#report();
   }

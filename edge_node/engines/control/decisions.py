@@ -80,10 +80,23 @@ class Decider:
         mobility = None
         if question.trail and question.beacon:
             mobility = Mobility(
-                question.beacon, question.trail, question.sensed, settings.timing.handover_lead_s
+                question.beacon,
+                question.trail,
+                question.sensed,
+                settings.timing.handover_lead_s,
+                question.radio,
             )
         modules, placement = list(question.modules), dict(question.placement)
-        return Request(question.device, app, modules, placement, costs, mobility, frozenset(question.avoid))
+        return Request(
+            question.device,
+            app,
+            modules,
+            placement,
+            costs,
+            mobility,
+            frozenset(question.avoid),
+            radio=question.radio,
+        )
 
     def _places(self, view: View) -> list[TreePosition]:
         ancestors = [

@@ -44,7 +44,7 @@ class DeviceControl:
     """The controller of one device, for one term.
 
     Whatever it hears ends in `reconcile`, which alone turns that into a new revision and the next question. Its
-    parts answer and never call it back, except for the ledger's timer. At most one question of placement and one
+    parts answer and never call it back, except for the replication's timer. At most one question of placement and one
     of handover are open. It sets no alarm until `start`, and none after `close`.
     """
 
@@ -70,7 +70,7 @@ class DeviceControl:
         self._backups = BackupPlacement(context, clustering, replication, self._copies)
         self._plan_repair = PlanRepair(context, replication, self._copies, self._backups, app)
         self._estimates = PlanEstimates(context, clustering, replication, app, self._on_device)
-        self._tracking = Tracking(context, plan.device, attach.trail)
+        self._tracking = Tracking(context, attach)
         self._rounds = MigrationRounds()
         self._placing, self._handing_over = Enquiry(context), Enquiry(context)
         self._no_room_until, self._has_warned_of_no_room = 0.0, False
@@ -288,7 +288,7 @@ class DeviceControl:
         self._context.send_to_device(self._context.id, message)
 
     def _redirect(self, node: str | None) -> None:
-        if node and node != self._context.id:
+        if node and node != self._context.id and not self._tracking.follows_its_radio:
             self._tell_device(Redirect(*self._stamp, node))
 
     def _question(self, kind: Literal["place", "migrate", "handover"], modules: list[str]) -> Question:
@@ -309,4 +309,5 @@ class DeviceControl:
             beacon=self._context.beacon,
             trail=tuple(self._tracking.trail),
             sensed=self._tracking.sensed,
+            radio=tuple(self._tracking.radio),
         )

@@ -3,13 +3,14 @@ import pytest
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.events import Contained
 from edge_node.engines.node import NodeEngine
+from edge_node.policies import Dapt
 from fogtrail.flows.intake import Intake
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import OPERATOR, Configure, Packet
 from fogtrail.protocol.link_events import Received
 from fogtrail.protocol.records import Migration, PlacementChange
 from fogtrail.routes import DEVICE
-from tests.edge_node.engines.stage import A_TO_B, STANDING, assert_exact, deploy, play, stage, street
+from tests.edge_node.engines.stage import A_TO_B, STANDING, assert_exact, deploy, play, stage, street, walk
 
 
 def configure(rig, order, sender=topics.HUB, source=OPERATOR):
@@ -70,3 +71,18 @@ def test_a_bug_that_concerns_the_whole_node_reaches_the_driver(monkeypatch):
     monkeypatch.setattr(Clustering, "advertised", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         deploy(rig).run(1)
+
+
+def test_two_minutes_of_fixes_reach_the_next_controller(monkeypatch):
+    spans_s, is_leaving = [], Dapt.is_leaving
+
+    def watched(policy, mobility):
+        if mobility.controller.id == "b":
+            spans_s.append(mobility.trail[-1].t - mobility.trail[0].t)
+        return is_leaving(policy, mobility)
+
+    monkeypatch.setattr(Dapt, "is_leaving", watched)
+    rig = deploy(stage(street(), walks={"w": walk((0, 0), (150, 210))}))
+    rig.begin(0)
+    rig.run(145)
+    assert 120 <= spans_s[0] <= 130
