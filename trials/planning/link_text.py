@@ -22,11 +22,11 @@ _FIXES = {
 def move_line(move: ExpectedMove) -> str:
     stay = "to the end" if move.stay_s is None else _seconds(move.stay_s)
     way = f"{move.source.id} -> {move.destination.id} at {move.at_s:.0f} s"
-    return f"  {move.walker}, {way}: {move.size_mb:g} MB take {_seconds(move.takes_s)}; it stays {stay}"
+    return f"  {move.walker}, {way}: {round(move.size_mb, 1):g} MB take {_seconds(move.takes_s)}; it stays {stay}"
 
 
 def fullest_line(load: LinkLoad) -> str:
-    return f"The fullest link will be {_label(load)}, at {load.share:.0%} with tasks alone."
+    return f"The fullest link will be {_label(load)}, at {load.share:.0%} before any state moves."
 
 
 def overfull_links(site: Site, plan: Forecast) -> Iterator[str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
+from fogtrail.network.demand import declared_state
 from fogtrail.network.model import LinkModel
 from fogtrail.network.shared_link import LINE_RATE_PER_THROUGHPUT
 from fogtrail.site import Node
@@ -12,7 +13,7 @@ from trials.planning.walker_route import WalkerRoute
 
 
 class ExpectedMove(NamedTuple):
-    """All of a walker's modules that are free to follow, each with as much state as its `ram_mb`."""
+    """All of a walker's modules that are free to follow, with the state that the simulator gives them."""
 
     walker: str
     at_s: float
@@ -31,8 +32,13 @@ class ExpectedMove(NamedTuple):
 def expected_moves(model: LinkModel, paths: NodePaths, route: WalkerRoute) -> Iterator[ExpectedMove]:
     """Each has its links to itself."""
     site, handovers = model.site, route.handovers
-    modules = site.applications[route.walker.app].modules.values()
-    size_mb = sum(module.ram_mb for module in modules if module.pin in (None, 1))
+    app = site.applications[route.walker.app]
+    states = {
+        name: declared_state(app, name) for name, module in app.modules.items() if module.pin in (None, 1)
+    }
+    size_mb = sum(
+        state.size_bytes / 1e6 if state else app.modules[name].ram_mb for name, state in states.items()
+    )
     fixed_s = (site.model.container_start_ms + site.model.stop_resume_ms) / 1000
     ends_s = [*(at_s for at_s, _, _ in handovers[1:]), None]
     for (at_s, old, new), until_s in zip(handovers if size_mb else (), ends_s, strict=False):

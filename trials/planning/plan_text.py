@@ -51,7 +51,7 @@ def plan_lines(site: Site, plan: Forecast, everything: bool = False) -> Iterator
         yield from capped(walkers, list, "walkers", MOST_ROWS // 2)
     if plan.moves:
         yield ""
-        yield "Moves, with as much state as each module's `ram_mb`:"
+        yield "Moves, with as much state as each module's `state_mb`, or else its `ram_mb`:"
         yield from capped(plan.moves, lambda shown: list(map(move_line, shown)), "moves", 10)
         yield from speedup_lines(site, plan)
     if plan.loads and plan.loads[0].share <= 1:

@@ -7,11 +7,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
-from fogtrail.geo import Point, moved
+from fogtrail.geo import Point, distance_m, moved
 from fogtrail.network.radio import RadioMap
+from fogtrail.node_index import NodeIndex
 
 _SQUARES = 20_000
 _BANDS = 6
+_MOST_SHADOWED = 200
 
 
 def draw_rates(axis: Axes, radio_map: RadioMap, origin: Point) -> None:
@@ -26,9 +28,17 @@ def draw_rates(axis: Axes, radio_map: RadioMap, origin: Point) -> None:
         np.arange(low + side_m / 2, high, side_m) for low, high in ((west, east), (south, north))
     )
 
+    # A large site's picture could not show the shadowing, and a dense one's would be alike everywhere.
+    is_plain = side_m > model.settings.shadowing_m or len(radio_map.nodes) > _MOST_SHADOWED
+    index = NodeIndex(radio_map.nodes.values())
+
     def mbps(east_m: float, north_m: float) -> float:
-        strongest = next(iter(radio_map.scan(moved(origin, east_m, north_m)).values()), None)
-        return math.nan if strongest is None else model.mbps(strongest)
+        point = moved(origin, east_m, north_m)
+        if is_plain:
+            strongest = model.mean_dbm(distance_m(radio_map.nodes[index.nearest(point)], point))
+        else:
+            strongest = next(iter(radio_map.scan(point).values()), -math.inf)
+        return model.mbps(strongest) or math.nan
 
     rates = np.array([[mbps(x, y) for x in easts.tolist()] for y in norths.tolist()])
     edges = _round_steps(model.top_mbps)

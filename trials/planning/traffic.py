@@ -1,4 +1,4 @@
-"""What the walkers' tasks will ask of each link and device, by the link model that a run uses."""
+"""What the walkers' tasks and telemetry will ask of each link and device, by the link model that a run uses."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 
 from fogtrail.application import ACTUATOR, SENSOR, Application
-from fogtrail.network.model import LinkModel
+from fogtrail.network import demand
+from fogtrail.network.model import HUB, LinkModel
 from fogtrail.network.shared_link import LinkName, wire_bytes
 from fogtrail.routes import DEVICE
 from fogtrail.site import Node, Site
@@ -14,8 +15,6 @@ from trials.planning.node_paths import NodePaths
 from trials.planning.room import Room, capacity_of, demand_of
 from trials.planning.walker_route import WalkerRoute
 
-# What a task's packet holds beside its value.
-_ENVELOPE_BYTES = 120
 # A larger forecast looks at fewer moments, so that it comes within seconds.
 _MOST_LOOKS, _LEAST_MOMENTS = 12_000, 2
 # How many cluster members are tried for a module that does not fit on its controller.
@@ -125,13 +124,17 @@ class _Placer:
 
     def _route(self, app: Application, controller: str, where: dict[str, str]) -> Hops:
         hops: Hops = defaultdict(float)
-        where = {**where, SENSOR: DEVICE, ACTUATOR: DEVICE}
+        where, timing = {**where, SENSOR: DEVICE, ACTUATOR: DEVICE}, self._site.timing
         for flow in app.flows:
             source, target = where[flow.source], where[flow.target]
             if source != target:
                 way = self._paths.path(*(controller if end == DEVICE else end for end in (source, target)))
                 for hop in pairwise([DEVICE] * (source == DEVICE) + way + [DEVICE] * (target == DEVICE)):
-                    hops[hop] += wire_bytes(flow.bytes + _ENVELOPE_BYTES) * app.rate_hz
+                    hops[hop] += wire_bytes(flow.bytes + demand.TASK_ENVELOPE_BYTES) * app.rate_hz
+                    hops[hop[::-1]] += wire_bytes(demand.ACK_BYTES) * demand.acks_per_s(app, timing)
+        telemetry = wire_bytes(demand.telemetry_bytes(app)) / demand.TELEMETRY_EVERY_S
+        hops[DEVICE, controller] += telemetry + wire_bytes(demand.CONTROL_BYTES) / timing.report_s
+        hops[controller, HUB] += telemetry
         return hops
 
 

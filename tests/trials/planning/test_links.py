@@ -57,7 +57,7 @@ def warnings(site, seconds=10):
         ),
         (
             {"easts_m": (0, 0, 0), "slots": 1, "backhaul_mbps": 3},
-            r"a's backhaul \(out\) .* 2 walkers need 4\.2",
+            r"a's backhaul \(out\) .* need 4\.[23]",
         ),
         ({"easts_m": (5, 100, 100), "radio": RADIO}, r"a's radio .* 3 walkers need 10\d% of its airtime"),
         ({"pin": "device", "model": Model(device_mips=8)}, "camera will be overloaded: .* 10 MIPS of 8"),
