@@ -7,6 +7,7 @@ from device_client.positions.walks import Walk
 from fogtrail.network.model import LinkModel
 from fogtrail.network.paths import Legs, LinkPath
 from fogtrail.network.trace import LinkTrace
+from fogtrail.protocol.records import RadioStatus
 from fogtrail.site import Site
 
 
@@ -32,6 +33,8 @@ class Measurements:
     # Links as they varied, from the trial's time 0: by device, and by two nodes' ids in order (delays only).
     traces: dict[str, LinkTrace] = field(default_factory=dict)
     node_traces: dict[tuple[str, str], LinkTrace] = field(default_factory=dict)
+    # By device, in order of time.
+    signals: dict[str, list[RadioStatus]] = field(default_factory=dict)
 
 
 class _TracedPath(LinkPath):

@@ -1,4 +1,4 @@
-"""Reads link delays and module times out of a live trial. Each is a median."""
+"""Reads link delays and module times out of a live trial. A link's delay is kept as it varied; the rest are medians."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -10,12 +10,13 @@ from msgspec.structs import replace
 
 from fogtrail.application import ACTUATOR, Application
 from fogtrail.costs import CostModel
-from fogtrail.protocol.records import DeviceStatus, Migration, NodeStatus
+from fogtrail.protocol.records import DeviceStatus, Migration, NodeStatus, RadioStatus
 from fogtrail.routes import DEVICE, Topology, TreePosition
 from fogtrail.site import Site
 from trials.results.store.reader import Trial
 from trials.results.store.totals import count
 from trials.simulation.simulator.measured import Measurements
+from trials.simulation.simulator.measured_links import DelaySample, EmulatedDelay, delay_trace
 
 K = TypeVar("K")
 
@@ -28,14 +29,26 @@ _SAME_MS = 0.01
 def measure(trial: Trial, apps: Mapping[str, str]) -> Measurements:
     """`apps` names each device's application."""
     measured = Measurements()
-    statuses = trial.records(DeviceStatus)
-    measured.device_s = _medians(
-        (s.device, s.link_rtt_ms / 2000) for s in statuses if s.link_rtt_ms is not None
-    )
+    emulated, delays = EmulatedDelay(trial), defaultdict[str, list[DelaySample]](list)
+    for status in trial.records(DeviceStatus):
+        if status.link_rtt_ms is not None and not emulated.spoils(status.t, status.device, status.controller):
+            delays[status.device].append((status.t, status.link_rtt_ms / 2000))
+    for signal in trial.records(RadioStatus):
+        measured.signals.setdefault(signal.device, []).append(signal)
     moves = (move for move in trial.records(Migration) if move.device in apps)
     measured.state_bytes = _medians(((apps[move.device], move.module), move.bytes) for move in moves)
-    _from_nodes(measured, trial)
-    _from_tasks(measured, trial, apps)
+    _from_nodes(measured, trial, emulated)
+    # A replay plays these walkers' radio or trace again, and their tasks' delays already hold what that did.
+    site, is_field = trial.site, trial.facts.setup.mode == "field"
+    modelled = (
+        set() if is_field else {walker.id for walker in site.walkers if site.radio or walker.link_trace}
+    )
+    from_tasks = _from_tasks(measured, trial, apps, emulated)
+    delays |= {device: found for device, found in from_tasks.items() if device not in modelled}
+    measured.device_s = {device: median(delay_s for _, delay_s in found) for device, found in delays.items()}
+    measured.traces = {
+        device: delay_trace(found) for device, found in delays.items() if device not in modelled
+    }
     return measured
 
 
@@ -46,14 +59,15 @@ def _medians(pairs: Iterable[tuple[K, float]]) -> dict[K, float]:
     return {key: median(values) for key, values in groups.items()}
 
 
-def _from_nodes(measured: Measurements, trial: Trial) -> None:
+def _from_nodes(measured: Measurements, trial: Trial, emulated: EmulatedDelay) -> None:
     nodes = trial.site.node
-    measured.link_s = _medians(
-        ((min(status.node, peer), max(status.node, peer)), trip_ms / 2000)
-        for status in trial.records(NodeStatus)
-        for peer, trip_ms in status.link_rtt_ms.items()
-        if status.node in nodes and peer in nodes
-    )
+    delays = defaultdict[tuple[str, str], list[DelaySample]](list)
+    for status in trial.records(NodeStatus):
+        for peer, trip_ms in status.link_rtt_ms.items():
+            if status.node in nodes and peer in nodes and not emulated.spoils(status.t, status.node, peer):
+                delays[min(status.node, peer), max(status.node, peer)].append((status.t, trip_ms / 2000))
+    measured.link_s = {ends: median(delay_s for _, delay_s in found) for ends, found in delays.items()}
+    measured.node_traces = {ends: delay_trace(found) for ends, found in delays.items()}
     measured.level_link_s = _medians(
         ((min(nodes[a].level, nodes[b].level), max(nodes[a].level, nodes[b].level)), delay_s)
         for (a, b), delay_s in measured.link_s.items()
@@ -70,9 +84,12 @@ def _from_nodes(measured: Measurements, trial: Trial) -> None:
     )
 
 
-def _from_tasks(measured: Measurements, trial: Trial, apps: Mapping[str, str]) -> None:
+def _from_tasks(
+    measured: Measurements, trial: Trial, apps: Mapping[str, str], emulated: EmulatedDelay
+) -> dict[str, list[DelaySample]]:
+    """Gives the delay of each device's link, where enough tasks show it."""
     site, firsts_s = trial.site, dict[str, float]()
-    links: dict[str, list[float]] = defaultdict(list)
+    links: dict[str, list[DelaySample]] = defaultdict(list)
     queues: list[tuple[str, float]] = []
     at_home: dict[tuple[str, str], tuple[float, float]] = {}
     for tasks in trial.tasks():
@@ -89,18 +106,18 @@ def _from_tasks(measured: Measurements, trial: Trial, apps: Mapping[str, str]) -
                 at_home[app, node] = _at_home_ms(site, site.catalogue[app], node)
             predicted_ms, fixed_ms = at_home[app, node]
             # With every module on its controller, a task crosses no link but the device's own, twice.
-            if abs(tasks["predicted_ms"][index] - predicted_ms) < _SAME_MS:
+            due_s = float(tasks["due_s"][index])
+            is_at_home = abs(tasks["predicted_ms"][index] - predicted_ms) < _SAME_MS
+            if is_at_home and not emulated.spoils(due_s, device, node):
                 link_ms = float(tasks["latency_ms"][index] - tasks["module_ms"][index]) - queue_ms
-                links[device].append(max(0.0, link_ms - fixed_ms) / 2000)
-    measured.device_s |= {
-        device: median(found) for device, found in links.items() if len(found) >= _LEAST_TASKS
-    }
+                links[device].append((due_s, max(0.0, link_ms - fixed_ms) / 2000))
     for name, queue_s in _medians(queues).items():
         measured.queue_s[name] = queue_s / max(1, _remote_schedules(site.catalogue[name]))
         measured.module_s[name, ACTUATOR, DEVICE] = 0.0
     for device, totals in count(trial).devices.items():
         if device in apps and device in firsts_s:
             measured.spans[device] = max(0.0, firsts_s[device]), totals.sent
+    return {device: found for device, found in links.items() if len(found) >= _LEAST_TASKS}
 
 
 def _remote_schedules(app: Application) -> int:

@@ -63,7 +63,8 @@ def _take_recordings(replay: Replay, trial: Trial, scratch: Path) -> None:
         elif device in tracks and device in apps:
             measured.walks[device] = Walk(tracks[device])
             path = _write_track(scratch / f"walk-{number + 1}.csv", tracks[device])
-            walkers.append(Walker(device, references[apps[device]], track=str(path)))
+            trace = walker.link_trace if walker and trial.facts.setup.mode == "emulated" else None
+            walkers.append(Walker(device, references[apps[device]], track=str(path), link_trace=trace))
         else:
             replay.notes.append(
                 f"{device} is left out: the trial has no positions for it, or not its application"
@@ -123,3 +124,14 @@ def _change_nodes(replay: Replay, layout: Site) -> None:
     measured = replay.measured
     measured.module_s = {key: time_s for key, time_s in measured.module_s.items() if key[2] not in changed}
     measured.link_s = {ends: delay_s for ends, delay_s in measured.link_s.items() if moved.isdisjoint(ends)}
+    measured.node_traces = {
+        ends: trace for ends, trace in measured.node_traces.items() if ends in measured.link_s
+    }
+    # What a walker heard tells nothing of other nodes, or of the same ones elsewhere.
+    if measured.signals and _access_points(layout) != _access_points(site):
+        measured.signals = {}
+        replay.notes.append("the recorded signal is left out, since level 1 has changed")
+
+
+def _access_points(site: Site) -> set[tuple[str, float, float]]:
+    return {(node.id, node.lat, node.lon) for node in site.nodes if node.level == 1}

@@ -31,6 +31,7 @@ from trials.simulation.simulator.accounts import Account
 from trials.simulation.simulator.checkpoints import Checkpoints
 from trials.simulation.simulator.links import SimulatedNetwork
 from trials.simulation.simulator.measured import Measurements
+from trials.simulation.simulator.measured_links import RecordedStation
 from trials.simulation.simulator.nodes import SimulatedNode
 from trials.simulation.simulator.pricing import Pricing
 from trials.simulation.simulator.service import Service
@@ -149,6 +150,8 @@ class Simulation:
     def _new_device(self, walker: Walker, walk: Walk, coverage: Coverage, may_doze: bool) -> SimulatedDevice:
         walking = Walking(self.site, walker, coverage, emulate=True)
         walking.source = walk
+        if signals := self.measured.signals.get(walker.id):
+            walking.station = RecordedStation(self.site, signals, lambda now: now - self.zero_s)
         odometer = (
             Odometer(walk, self.seconds + longest_wait_s(self.site.timing))
             if may_doze and not walker.gps_noise_m
