@@ -121,8 +121,8 @@ def _add_latency(
     page.text(f"From the moment a reading was due to the arrival of its result, {how}.")
     head, figures = [f"{name} (ms)" for name in summary["latency_ms"]], [*summary["latency_ms"].values()]
     if summary["tasks"]["lost"]:
-        with_lost = (summary["latency_with_lost_ms"].get(name) for name in summary["latency_ms"])
-        everything = ["never" if ms is None else ms for ms in with_lost]
+        everything = [summary["latency_with_lost_ms"].get(name) for name in summary["latency_ms"]]
+        page.text("A lost task is slower than any other, so a figure that depends on one has no value.")
         page.table(["tasks", *head], [["completed", *figures], ["completed and lost", *everything]])
     else:
         page.table(head, [figures])
