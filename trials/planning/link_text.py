@@ -26,14 +26,15 @@ def move_line(move: ExpectedMove) -> str:
 
 
 def fullest_line(load: LinkLoad) -> str:
-    return f"The fullest link will be {_label(load)}, at {load.share:.0%} before any state moves."
+    briefly = " briefly" * (load.share > 1)
+    return f"The fullest link will be {_label(load)},{briefly} at {load.share:.0%} before any state moves."
 
 
 def overfull_links(site: Site, plan: Forecast) -> Iterator[str]:
     traced = {walker.id for walker in site.walkers if walker.link_trace}
     for load in plan.loads:
-        if load.share <= 1:
-            return
+        if not load.is_overfull(plan.seconds):
+            continue
         who = (
             "its tasks"
             if load.link.device

@@ -54,7 +54,7 @@ def plan_lines(site: Site, plan: Forecast, everything: bool = False) -> Iterator
         yield "Moves, with as much state as each module's `state_mb`, or else its `ram_mb`:"
         yield from capped(plan.moves, lambda shown: list(map(move_line, shown)), "moves", 10)
         yield from speedup_lines(site, plan)
-    if plan.loads and plan.loads[0].share <= 1:
+    if plan.loads and not plan.loads[0].is_overfull(plan.seconds):
         yield ""
         yield fullest_line(plan.loads[0])
     gaps = [_gap_line(site, route, gap) for route in plan.routes for gap in route.gaps]

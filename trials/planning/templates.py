@@ -17,8 +17,8 @@ SITE = "site.toml"
 _STARTER = Path(__file__).parent / "starter"
 # A new site's track is sped up to take about this long.
 _REHEARSAL_S = 60
-# A proposed node serves this far under the radio model, where its median rate is about 2 Mbit/s.
-_RADIO_RANGE_M = 100.0
+# A proposed node serves this far under the radio model, where its median rate is still 3 Mbit/s.
+_RADIO_RANGE_M = 80.0
 # The nodes are cabled. Within a disc, a walker gets what the preset `wifi-5` gives at 25 to 50 m.
 _CABLED = Links(node_mbps=1000)
 WIFI_DISCS = Links(device_up_mbps=20, device_down_mbps=20, node_mbps=1000)

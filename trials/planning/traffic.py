@@ -19,6 +19,7 @@ from trials.planning.walker_route import WalkerRoute
 _MOST_LOOKS, _LEAST_MOMENTS = 12_000, 2
 # How many cluster members are tried for a module that does not fit on its controller.
 _MOST_MEMBERS = 8
+_BRIEF_S = 1.0
 
 # Bytes a second, by the ids of a hop's two ends.
 Hops = dict[tuple[str, str], float]
@@ -35,6 +36,12 @@ class LinkLoad:
     mbps: float
     walkers: int
     overfull_s: float = 0.0
+    # The link's time that it would take to carry all the excess.
+    excess_s: float = 0.0
+
+    def is_overfull(self, seconds: float) -> bool:
+        """In a forecast that long. A walker who passes a weak spot soon catches up."""
+        return self.excess_s > _BRIEF_S or self.overfull_s > seconds / 2
 
 
 def link_loads(
@@ -49,6 +56,7 @@ def link_loads(
             if share > load.share:
                 load.at_s, load.share, load.mbps, load.walkers = at_s, share, mbps, walkers
             load.overfull_s += (share > 1) * seconds / moments
+            load.excess_s += max(0.0, share - 1) * seconds / moments
     return sorted(loads.values(), key=lambda load: -load.share)
 
 

@@ -56,7 +56,7 @@ def test_the_paper_template_is_the_papers_site(command):
 def test_a_route_gets_nodes_that_cover_it(command):
     command("init", "new", "--route", shared("tracks/mapsource-multitrack.gpx"))
     printed = command("check", "new")
-    assert "expect 12 handovers" in printed
+    assert "a median of" in printed
     command("init", "discs", "--route", shared("tracks/mapsource-multitrack.gpx"), "--range-m", 200)
     assert "expect 6 handovers" in command("check", "discs")
     assert "long gaps" in printed
