@@ -1,5 +1,7 @@
 """Finds the nodes near a point without looking at them all."""
 
+import heapq
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -59,6 +61,20 @@ class NodeIndex:
                 halves = (((round(half.away_m(at)), half.first_id), half) for half in box.halves)
                 waiting += sorted(halves, key=lambda entry: entry[0], reverse=True)
         return best[1]
+
+    def by_distance(self, point: Located, within_m: float) -> Iterator[Node]:
+        """The nodes within a distance, nearest first and then by id. Only those that are taken cost time."""
+        at, order = _vector(point), itertools.count()
+        waiting: list[tuple[float, str, int, _Box | Node]] = [(0.0, "", next(order), self._root)]
+        while waiting and waiting[0][0] <= within_m:
+            item = heapq.heappop(waiting)[-1]
+            if isinstance(item, Node):
+                yield item
+                continue
+            for node in item.nodes:
+                heapq.heappush(waiting, (distance_m(node, point), node.id, next(order), node))
+            for half in item.halves:
+                heapq.heappush(waiting, (half.away_m(at), "", next(order), half))
 
 
 def _vector(point: Located) -> _Vector:

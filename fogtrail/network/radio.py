@@ -4,13 +4,13 @@ import hashlib
 import itertools
 import math
 from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
 
-from fogtrail.geo import Located, distance_m, moved, offset_m
+from fogtrail.geo import Located, moved, offset_m
+from fogtrail.node_index import NodeIndex
 from fogtrail.site import Node, Radio
 
 # Shadowing is drawn within this many standard deviations.
@@ -126,11 +126,7 @@ class RadioMap:
         self.nodes = {node.id: node for node in nodes if node.level == 1}
         self._origin = next(iter(self.nodes.values()))
         self._furthest_m = model.furthest_m + _SQUARE_M
-        # The margin covers the flat projection's error across a large site.
-        self._cell_m = 1.25 * self._furthest_m
-        self._cells: dict[tuple[int, int], list[Node]] = defaultdict(list)
-        for node in self.nodes.values():
-            self._cells[self._square(node, self._cell_m)].append(node)
+        self._index = NodeIndex(self.nodes.values())
         self._nearest: dict[tuple[int, int], list[Node]] = {}
 
     def rssi_dbm(self, node: str, point: Located) -> float:
@@ -150,12 +146,7 @@ class RadioMap:
             if len(self._nearest) >= _MOST_SQUARES:
                 self._nearest.clear()
             middle = moved(self._origin, (square[0] + 0.5) * _SQUARE_M, (square[1] + 0.5) * _SQUARE_M)
-            column, row = self._square(middle, self._cell_m)
-            around = itertools.product((column - 1, column, column + 1), (row - 1, row, row + 1))
-            found = sorted(
-                (distance_m(n, middle), n.id) for cell in around for n in self._cells.get(cell, ())
-            )
-            nodes = [self.nodes[node] for away_m, node in found[:_MOST_SCANNED] if away_m <= self._furthest_m]
+            nodes = list(itertools.islice(self._index.by_distance(middle, self._furthest_m), _MOST_SCANNED))
             self._nearest[square] = nodes
         return nodes
 

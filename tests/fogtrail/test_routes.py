@@ -2,7 +2,8 @@ import random
 
 import pytest
 
-from fogtrail.geo import Point, moved
+from fogtrail.geo import Point, distance_m, moved
+from fogtrail.node_index import NodeIndex
 from fogtrail.routes import Topology, TreePosition, parent_rank
 from fogtrail.site import Node, share_cluster
 
@@ -84,6 +85,9 @@ def test_the_index_finds_what_a_look_at_every_node_does(rule, centre, spread_m):
         range_m = draw.choice([0, 50, 200, 2500])
         nodes.append(Node(f"n{number}", draw.choice([1, 1, 2, 4]), at.lat, at.lon, range_m))
     places = Topology.settled(nodes, rule).places
+    near = sorted((distance_m(node, nodes[0]), node.id) for node in nodes)
+    found = NodeIndex(nodes).by_distance(nodes[0], near[40][0])
+    assert [node.id for node in found] == [name for _, name in near[:41]]
     for node in nodes:
         ranked = sorted((parent_rank(node, other), other.id) for other in nodes if other.level > node.level)
         assert places[node.id].parent == (ranked[0][1] if ranked else None)
