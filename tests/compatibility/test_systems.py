@@ -51,4 +51,4 @@ def test_the_fleets_security(system):
 
 
 def test_brokers_connections_and_released_files(system):
-    passes(system, "tests/broker", "tests/test_released_formats.py")
+    passes(system, "tests/broker", "tests/released/test_formats.py")

@@ -72,6 +72,7 @@ class Rig:
     def __init__(self, folder, entries):
         self.folder, self.entries, self.path = folder, list(entries), folder / "fleet"
         self.brokers, self.daemons, self._stack = {}, {}, contextlib.ExitStack()
+        self._probes = self._stack.enter_context(contextlib.ExitStack())
         self.provision()
         self.names = FleetTopics(self.fleet.site.name)
 
@@ -132,8 +133,11 @@ class Rig:
     def probe(self, node, listener, **options):
         member = self.fleet.register.nodes[node].member
         probe = Probe((member.host, member.ports[listener]), listener == PHONES, **options)
-        self._stack.callback(probe.close)
+        self._probes.callback(probe.close)
         return probe
+
+    def close_probes(self):
+        self._probes.close()
 
     def device(self, node, listener, manifest, **options):
         return self.probe(node, listener, login=(manifest.device, manifest.secret), **options)

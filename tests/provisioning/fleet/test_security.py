@@ -251,6 +251,9 @@ def packet(kind, *fields, head=b""):
 
 
 def test_a_device_that_floods_its_node_is_shut_out_and_stops_nobody(rig, walk):
+    # Each holds a subscription to `#` that Mosquitto checks for every message. On a busy machine it would then
+    # pass on less than the rate at which a device is shut out.
+    rig.close_probes()
     [noisy] = rig.enrol("noisy")
     survey(rig.fleet)
     endpoint = Credential(rig.path / "devices/noisy.fogtrail").directory(rig.fleet.site).endpoint("gate")
