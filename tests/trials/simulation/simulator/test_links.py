@@ -79,8 +79,8 @@ def test_users_share_a_link_as_real_messages_do(key, load):
     site = uplink(**{key: 4 * WALKER_MBPS / load})
     ours, real = (np.percentile(run(site, 4), [50, 99]) for run in (simulated_ms, sent_ms))
     assert ours == pytest.approx(real, rel=0.1)
-    if load > 1:
-        # The task that is due half way waits for the excess of two seconds.
+    if load > 1 and key == "node_mbps":
+        # The task that is due half way waits for the excess of two seconds. A backhaul carries telemetry too.
         assert ours[0] == pytest.approx(2000 * (load - 1) + 70, rel=0.1)
 
 
