@@ -18,7 +18,7 @@ from fogtrail.errors import InputError
 from fogtrail.files.toml import suggestion
 from trials.commands.site_options import seconds as positive
 from trials.live.local.overload import WITHHELD_SHARE, MachineLoad, host_warning
-from trials.studies.bench import endurance, fidelity, footprint, migration, speed
+from trials.studies.bench import endurance, fidelity, footprint, migration, speed, tcp
 from trials.studies.bench.bench import Bench
 from trials.studies.bench.figure import Figure
 
@@ -30,7 +30,9 @@ _BENCHMARKS: dict[str, Callable[[Bench, argparse.Namespace], AsyncIterator[Figur
     "walkers": lambda bench, _: speed.walkers(bench),
     "idle": lambda bench, _: footprint.idle_daemon(bench),
     "start": lambda bench, _: footprint.first_result(bench),
-    "fidelity": lambda bench, _: fidelity.fidelity(bench),
+    "fidelity": lambda bench, args: fidelity.fidelity(bench, args.trace),
+    "replay": lambda bench, _: fidelity.replay(bench),
+    "tcp": lambda bench, _: tcp.tcp(bench),
     "migration": lambda bench, args: migration.migration(bench, args.state_mb, args.change, args.moves),
     "scale": lambda bench, args: endurance.scale(bench, 60 * (args.minutes or 2), args.rate_hz),
     "soak": lambda bench, args: endurance.soak(bench, args.minutes or 30),
@@ -69,6 +71,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--minutes", type=positive, metavar="N", help="for scale (default: 2) and soak (default: 30)"
     )
     parser.add_argument("--rate-hz", type=positive, default=1.0, metavar="N", help="for scale (default: 1)")
+    parser.add_argument(
+        "--trace", type=Path, metavar="FILE", help="for fidelity (default: a made-up link trace)"
+    )
     parser.add_argument("--json", action="store_true", help="print a JSON line for each figure")
     parser.add_argument("--keep", action="store_true", help="keep the trials that it runs")
 

@@ -1,6 +1,7 @@
 """How the parties of a local run find each other: open loopback brokers, one outside broker, or a secure fleet."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,14 @@ class Addressing:
     brokers: dict[str, PrivateBroker]
     arguments: dict[str, list[str]]
     locate: Callable[[str], Endpoint]
+    # Where the links are real, a party's processes must be started within this. None where they are emulated.
+    host: Callable[[str], AbstractContextManager[None]] | None = None
+
+    def on_host_of(self, party: str) -> AbstractContextManager[None]:
+        return self.host(party) if self.host else nullcontext()
+
+    def arguments_of(self, party: str) -> list[str]:
+        return [*self.arguments[party], *([] if self.host else ["--emulate"])]
 
 
 def state_folder(private: Path, party: str) -> Path:

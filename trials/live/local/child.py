@@ -14,7 +14,7 @@ from broker.link import orders
 from fogtrail.modules.hash_seed import FIXED_HASHES
 from trials.live.local import client_group
 
-_LOCAL = ("--emulate", "--supervised")
+_LOCAL = ("--supervised",)
 
 
 class Child:

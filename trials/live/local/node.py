@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import signal
+from collections.abc import Callable
 from pathlib import Path
 
 from broker.link import orders
@@ -16,9 +17,14 @@ class LocalNode:
     """`broker` is None where the run uses one from outside."""
 
     def __init__(
-        self, arguments: list[str], state: Path, log_file: Path, broker: PrivateBroker | None
+        self,
+        arguments: list[str],
+        state: Path,
+        log_file: Path,
+        broker: PrivateBroker | None,
+        on_host: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext,
     ) -> None:
-        self.state, self.broker = state, broker
+        self.state, self.broker, self._on_host = state, broker, on_host
         # None while it is dead on purpose.
         self.daemon: Child | None = None
         self._arguments, self._log_file = ["node", *arguments, f"--state={state}"], log_file
@@ -32,7 +38,8 @@ class LocalNode:
 
     def start_daemon(self) -> None:
         if self.daemon is None:
-            self.daemon = Child.start(self._arguments, self._log_file)
+            with self._on_host():
+                self.daemon = Child.start(self._arguments, self._log_file)
             for order in self._standing.values():
                 self.daemon.tell(order)
 

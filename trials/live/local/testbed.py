@@ -8,6 +8,7 @@ import os
 import time
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from edge_node.runtimes.selection import clear_orphans, prepare_image
 from fogtrail.errors import RunError
 from fogtrail.protocol.records import Event
 from fogtrail.site import Fault, Site
-from trials.live.local.addressing import state_folder, wire_openly, wire_securely
+from trials.live.local.addressing import Addressing, state_folder, wire_openly, wire_securely
 from trials.live.local.child import Child
 from trials.live.local.client_group import client_groups, start_offsets_s
 from trials.live.local.faults import Faults
@@ -52,6 +53,8 @@ class RunSettings:
     broker: str | None = None
     secure: bool = False
     influx: Influx | None = None
+    # In place of loopback brokers. It takes the site, the run's private folder, and the folder for logs.
+    wire: Callable[[Site, Path, Path], Addressing] | None = None
 
 
 class Testbed:
@@ -62,23 +65,21 @@ class Testbed:
     def __init__(self, site: Site, settings: RunSettings, private: Path) -> None:
         self.site, self.settings, self.private = site, settings, private
         logs = settings.out / "logs"
-        self.addressing = (
-            wire_securely(site, private, logs)
-            if settings.secure
-            else wire_openly(site, private, logs, settings.broker)
-        )
+        wire = wire_securely if settings.secure else partial(wire_openly, outside=settings.broker)
+        self.addressing = (settings.wire or wire)(site, private, logs)
         self.nodes = {
             name: LocalNode(
-                [*self.addressing.arguments[name], f"--runtime={settings.runtime}"],
+                [*self.addressing.arguments_of(name), f"--runtime={settings.runtime}"],
                 state_folder(private, name),
                 logs / f"node-{name}.log",
                 self.addressing.brokers.get(name),
+                partial(self.addressing.on_host_of, name),
             )
             for name in site.node
         }
         self.clients: dict[str, Child] = {}
         self._links = LocalLinks(site, private)
-        for node in self.nodes.values():
+        for node in () if self.addressing.host else self.nodes.values():
             node.tell(self._links.order)
         self.observer = SiteObserver(site)
         self.recorder = Recorder(site, self.addressing.locate, influx=settings.influx)
@@ -114,7 +115,8 @@ class Testbed:
 
     async def start_walkers(self) -> None:
         logs = self.settings.out / "logs"
-        for number, group in enumerate(client_groups(self.site, os.cpu_count() or 1), 1):
+        cores = len(self.site.walkers) if self.addressing.host else os.cpu_count() or 1
+        for number, group in enumerate(client_groups(self.site, cores), 1):
             await self._wait_for("to be placed", lambda: self._crowd(self._undecided_walkers()))
             if self.interruptions:
                 return
@@ -122,8 +124,11 @@ class Testbed:
             if len(group) > 1:
                 children = Child.start_group(members, logs / f"devices-{number}.log")
             else:
-                children = [Child.start(["device", *arguments], file) for file, arguments in members.items()]
-            for child in children:
+                with self.addressing.on_host_of(group[0].id):
+                    children = [
+                        Child.start(["device", *arguments], file) for file, arguments in members.items()
+                    ]
+            for child in () if self.addressing.host else children:
                 child.tell(self._links.order)
             self.clients.update(zip((walker.id for walker in group), children, strict=True))
         await self._wait_for("to be placed", self._undecided_walkers)
@@ -209,7 +214,7 @@ class Testbed:
                 self.is_in_influx = False
 
     def _arguments_of(self, walker: str) -> list[str]:
-        arguments = [*self.addressing.arguments[walker], f"--state={state_folder(self.private, walker)}"]
+        arguments = [*self.addressing.arguments_of(walker), f"--state={state_folder(self.private, walker)}"]
         return arguments + ([] if self.settings.seconds is None else [f"--seconds={self.settings.seconds}"])
 
     def _silent_nodes(self) -> list[str]:

@@ -58,7 +58,6 @@ class Bench:
 
     def chain(self, length: int, interval_ms: float = 10.0, function: str = "empty", **module: Any) -> str:
         """Writes an application of modules in a row, and returns its file's name."""
-        shutil.copyfile(Path(__file__).with_name("workloads.py"), self.folder / "workloads.py")
         names = [f"m{number}" for number in range(length)]
         app = {
             "name": "chain",
@@ -68,9 +67,35 @@ class Bench:
                 {"from": a, "to": b, "mi": 0} for a, b in itertools.pairwise(["sensor", *names, "actuator"])
             ],
         }
-        file = self.folder / f"chain-{next(self._numbers)}.toml"
+        return self._write(app)
+
+    def upload(self, interval_ms: float, reading_bytes: int, result_bytes: int, **module: Any) -> str:
+        """Writes an application of one module that keeps no state, and returns its file's name."""
+        params = {"bytes": result_bytes, "state_mb": 0}
+        return self._write(
+            {
+                "name": f"upload-{interval_ms:g}",
+                "sensor": {
+                    "source": "workloads.py:payload",
+                    "interval_ms": interval_ms,
+                    "params": {"bytes": reading_bytes},
+                },
+                "modules": {"m": {"run": "workloads.py:reply", "params": params, **module}},
+                "flows": [
+                    {"from": "sensor", "to": "m", "mi": 0, "bytes": reading_bytes},
+                    {"from": "m", "to": "actuator", "mi": 0, "bytes": result_bytes},
+                ],
+            }
+        )
+
+    def _write(self, app: dict[str, Any]) -> str:
+        shutil.copyfile(Path(__file__).with_name("workloads.py"), self.folder / "workloads.py")
+        file = self.folder / f"app-{next(self._numbers)}.toml"
         file.write_text(tomli_w.dumps(app))
         return file.name
+
+    def settings(self, seconds: float | None, *, secure: bool = False) -> RunSettings:
+        return RunSettings(self.folder / f"trial-{next(self._numbers)}", self.runtime, seconds, secure=secure)
 
     def site(self, walkers: Sequence[Walker], nodes: Sequence[Node] = ONE_NODE, **settings: Any) -> Site:
         written = SiteFile(
@@ -84,8 +109,7 @@ class Bench:
         self, site: Site, seconds: float | None, *, secure: bool = False
     ) -> AsyncIterator[Testbed]:
         """With its nodes up."""
-        out = self.folder / f"trial-{next(self._numbers)}"
-        async with open_testbed(site, RunSettings(out, self.runtime, seconds, secure=secure)) as testbed:
+        async with open_testbed(site, self.settings(seconds, secure=secure)) as testbed:
             await testbed.start_nodes()
             yield testbed
         for name, last_words in testbed.casualties.items():

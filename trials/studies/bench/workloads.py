@@ -6,13 +6,17 @@ from typing import Any
 from fogtrail.apps.load import ballast
 from fogtrail.modules import State, Task
 
-__all__ = ["ballast", "empty", "payload"]
+__all__ = ["ballast", "empty", "payload", "reply"]
 
 
 def payload(params: dict[str, Any], seed: int) -> Iterator[bytes]:
-    """As large as the bare echo's."""
+    """By default as large as the bare echo's."""
     while True:
-        yield bytes(500)
+        yield bytes(params.get("bytes", 500))
+
+
+def reply(task: Task, state: State) -> bytes:
+    return bytes(task.params["bytes"])
 
 
 def empty(task: Task, state: State) -> object:
