@@ -90,6 +90,11 @@ class Account:
             self._since = time_s
 
     @property
+    def has_backlog(self) -> bool:
+        """As of the last change or advance."""
+        return bool(self._waiting)
+
+    @property
     def has_more(self) -> bool:
         """Whether any task has yet to be released or lost."""
         return bool(self._waiting) or self._next < self.tasks

@@ -56,6 +56,8 @@ class Journey(NamedTuple):
     sensor_s: float
     # On the device.
     computing_s: float
+    # The slowest step's time, or the device's for all of its own.
+    pace_s: float
     # The paper's cost, schedule by schedule.
     paper_s: float
     paper_j: float

@@ -34,6 +34,8 @@ class LinkLoad:
         self.demands: dict[str, Demand] = {}
         # Of all users, fluid or not.
         self.offered_share = 0.0
+        # What the fluid really takes, where backlogs or a lack of room make that differ from what it asks.
+        self.carried_share: float | None = None
         self.history: list[FluidLoad] = []
         link.history = []
         self._fluids: dict[str, Demand] = {}
@@ -42,7 +44,7 @@ class LinkLoad:
         self._counted_at, self._busy_s, self._bytes = now, 0.0, 0.0
 
     def set(self, now: float, user: str, demand: Demand | None, *, is_fluid: bool) -> None:
-        self._count(now)
+        self.count(now)
         if before := self.demands.pop(user, None):
             self.offered_share -= before.share
         if before := self._fluids.pop(user, None):
@@ -61,7 +63,7 @@ class LinkLoad:
         self.history.append(FluidLoad(now, len(self._fluids), self._share, self._burst_s))
 
     def status(self, now: float, period_s: float) -> LinkStatus | None:
-        self._count(now)
+        self.count(now)
         busy_s, size, self._busy_s, self._bytes = self._busy_s, self._bytes, 0.0, 0.0
         return self.link.status(now, period_s, busy_s, size)
 
@@ -70,7 +72,9 @@ class LinkLoad:
         self._burst_s += sign * demand.burst_s
         self._bytes_per_s += sign * demand.bytes_per_s
 
-    def _count(self, now: float) -> None:
+    def count(self, now: float) -> None:
         elapsed_s, self._counted_at = now - self._counted_at, now
-        self._busy_s += self._share * elapsed_s
-        self._bytes += self._bytes_per_s * elapsed_s
+        if self._fluids:
+            share = min(1.0, self._share if self.carried_share is None else self.carried_share)
+            self._busy_s += share * elapsed_s
+            self._bytes += self._bytes_per_s * share / self._share * elapsed_s

@@ -54,9 +54,18 @@ class Pricing:
             index[name], runs_s = len(steps), costs.execution(name, node).time_s
             steps.append(Step(tuple(inputs), runs_s, 0.0 if node == DEVICE else queue_s))
             computing_s += runs_s * (node == DEVICE)
-        sensor_s = self.site.links.sensor_ms / 1000
+        sensor_s, pace_s = (
+            self.site.links.sensor_ms / 1000,
+            max(computing_s, *(step.runs_s for step in steps)),
+        )
         return Journey(
-            topics.device(device), controller, tuple(steps), sensor_s, computing_s, *costs.task(placement)
+            topics.device(device),
+            controller,
+            tuple(steps),
+            sensor_s,
+            computing_s,
+            pace_s,
+            *costs.task(placement),
         )
 
     def path(self, source: str, destination: str) -> list[str] | None:

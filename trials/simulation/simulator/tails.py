@@ -12,7 +12,7 @@ from trials.simulation.simulator.accounts import Account, TaskRun
 from trials.simulation.simulator.link_load import LinkLoad
 
 # A larger trial gives one draw to several consecutive tasks, so that its tables stay small.
-_MOST_DRAWS = 100_000
+_MOST_DRAWS = 60_000
 # A link on which no wait is as long as this is taken to be idle.
 _LEAST_WAIT_S = 0.0005
 
@@ -22,9 +22,10 @@ def add_tails(
 ) -> None:
     """Splits the accounts' runs. `zero_s` is their time 0 on the links' clock."""
     busy = {link: load for link, load in loads.items() if _can_delay(load)}
-    if not (busy or site.links.jitter_ms):
-        return
-    tasks_per_draw = math.ceil(sum(account.tasks for account in accounts.values()) / _MOST_DRAWS) or 1
+    runs = [run for account in accounts.values() for run in account.runs]
+    # Tasks whose waits rise or fall each get a row of their own, too.
+    tasks = sum(run.tasks for run in runs if busy or site.links.jitter_ms or run.wait_step_s)
+    tasks_per_draw = math.ceil(tasks / _MOST_DRAWS) or 1
     for device, account in accounts.items():
         tail = _Tail(site, device, account, busy, zero_s)
         account.runs = [part for run in account.runs for part in tail.split(run, tasks_per_draw)]
@@ -52,21 +53,24 @@ class _Tail:
     def split(self, run: TaskRun, tasks_per_draw: int) -> Iterator[TaskRun]:
         price, account = run.price, self._account
         loads = [self._busy[leg.link] for _, legs in price.hops for leg in legs if leg.link in self._busy]
-        if not loads and not (self._jitter_s and price.hops):
+        if not (loads or (self._jitter_s and price.hops) or (run.wait_step_s and tasks_per_draw > 1)):
             yield run
             return
         for first in range(0, run.tasks, tasks_per_draw):
-            tasks, wait_s = min(tasks_per_draw, run.tasks - first), run.wait_s + first * run.wait_step_s
+            tasks = min(tasks_per_draw, run.tasks - first)
+            wait_s = run.wait_s + (first + (tasks - 1) / 2) * run.wait_step_s
             left_s = account.due_s(run.seq + first) + wait_s
             # At any moment of its interval, since real sensors are not in step with anything.
             at = self._zero_s + left_s + self._random.random() * min(1.0, tasks * account.interval_s)
             extra_s = sum(self._wait_s(load, run, at) for load in loads)
             for delay_s, _ in price.hops if self._jitter_s else ():
                 extra_s += self._random.gammavariate(*jitter_shape(delay_s, self._jitter_s)) - delay_s
-            if tasks_per_draw == 1:
+            if tasks_per_draw == 1 and price.hops:
                 self._delivered_s = max(self._delivered_s, left_s + price.latency_s + extra_s)
                 extra_s = self._delivered_s - left_s - price.latency_s
-            yield TaskRun(run.seq + first, tasks, price, wait_s, run.wait_step_s, run.interrupted, extra_s)
+            yield TaskRun(
+                run.seq + first, tasks, price, wait_s, 0.0, run.interrupted, run.link_wait_s + extra_s
+            )
 
     def _wait_s(self, load: LinkLoad, run: TaskRun, at: float) -> float:
         """Behind what was sent piece by piece, and behind the messages of the other users who are a fluid."""

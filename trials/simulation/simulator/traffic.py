@@ -1,5 +1,6 @@
 """Puts every device's tasks on the simulated links: as a fluid where they hardly queue, and one by one elsewhere."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,21 +12,22 @@ from fogtrail.network.shared_link import SharedLink, wire_bytes
 from fogtrail.protocol.records import LinkStatus
 from fogtrail.site import Site
 from trials.simulation.simulator.accounts import Account, Price
+from trials.simulation.simulator.fair_shares import FairShares
 from trials.simulation.simulator.journey import IdleTimes, Journey
 from trials.simulation.simulator.link_load import Demand, LinkLoad
 from trials.simulation.simulator.links import SimulatedNetwork
 from trials.simulation.simulator.task_sender import TaskSender
 from trials.simulation.virtual.timeline import Timeline
 
-# Tasks are sent one by one over a link that is asked for this share of its time. That is exact but slow, so a
-# site with many tasks keeps it for links that are about to overflow.
-_BUSY_SHARE, _BUSY_SHARE_OF_MANY, _MANY_TASKS_PER_S = 0.1, 0.9, 500
+# Tasks are sent one by one over a link that is asked for this share of its time. That is exact but slow, so on a
+# site with many tasks they stay a fluid, and the link's time is divided among the users anew at each step.
+_BUSY_SHARE, _MANY_TASKS_PER_S, _DIVIDE_EVERY_S = 0.1, 500, 0.5
 # They go back to being a fluid only well below that, or a link at the limit would change at every step.
 _CALM = 0.9
 # A user who takes less of a link than this is left out of its load, and a link less busy than that has no status.
 _LEAST_SHARE, _LEAST_REPORTED = 1e-4, 1e-3
 # A fluid's price is kept until its radio's rate has changed by this share.
-_RATE_STEP = 0.08
+_RATE_STEP = 0.1
 _MEASURED_DELAY_STEP_S = 0.25
 
 
@@ -51,7 +53,10 @@ class Traffic:
         self._users: dict[str, _User] = {}
         self._zero_s = self._status_at = 0.0
         tasks_per_s = sum(site.applications[walker.app].rate_hz for walker in site.walkers)
-        self._busy_share = _BUSY_SHARE_OF_MANY if tasks_per_s > _MANY_TASKS_PER_S else _BUSY_SHARE
+        self._is_large = tasks_per_s > _MANY_TASKS_PER_S
+        self._shares = FairShares()
+        # On a large site, the links that are busy. A dictionary, so that their order is the same in every run.
+        self._contended: dict[LinkLoad, None] = {}
         network.on_link_change = self._link_changed
 
     def begin(self, accounts: Mapping[str, Account], *, has_varying_delays: bool) -> None:
@@ -67,6 +72,8 @@ class Traffic:
             self._users[walker.id] = _User(walker.id, app, account, sender)
             if self._network.model.is_traced(walker.id):
                 sender.switch(True)
+        if self._is_large:
+            self._timeline.after(0.0, self._divide)
         if has_varying_delays:
             self._reprice_all()
 
@@ -126,7 +133,7 @@ class Traffic:
         now, journey, own = self._timeline.now, user.journey, self._network.model.path(user.id, HUB)
         times, legs = journey and journey.idle_times(now), own.legs(now)
         user.priced_radio = (legs[0].link, legs[0].seconds_per_byte) if legs else None
-        if journey and legs is None and own.usable_at < float("inf"):
+        if journey and legs is None and own.usable_at < math.inf:
             self._timeline.at(own.usable_at, self._link_changed, user.id)
         busy = self._set_demands(user, self._demands(user, times) if times else {})
         if busy and not user.sender.is_on:
@@ -141,12 +148,32 @@ class Traffic:
                 if not other.sender.is_on:
                     self._reprice(other)
 
+    def _divide(self) -> None:
+        now, users = self._timeline.now, self._users
+        for load in list(self._contended):
+            load.count(now)
+            if load.offered_share < _CALM * _BUSY_SHARE:
+                load.carried_share = self._contended.pop(load)
+        for name in dict.fromkeys(name for load in self._contended for name in load.demands):
+            users[name].account.advance(now - self._zero_s)
+        for name in self._shares.divide(self._contended, lambda name: users[name].account.has_backlog):
+            user, price = users[name], users[name].account.price
+            if price and price.journey:
+                paced = price._replace(pace_s=self._pace_s(user, price.journey))
+                user.account.change(now - self._zero_s, paced, is_paused=user.is_paused)
+        self._timeline.after(_DIVIDE_EVERY_S, self._divide)
+
+    def _pace_s(self, user: _User, journey: Journey) -> float:
+        """No link holds a fluid's backlog back, so the slowest one sets its pace here."""
+        speed = math.inf if user.sender.is_on else self._shares.speed(user.id, user.demands)
+        return max(journey.pace_s, user.account.interval_s / speed)
+
     def _consider_calm(self, device: str) -> None:
         user = self._users[device]
         if self._network.model.is_traced(device) or user.sender.wait_s > self._site.links.queue_ms / 1000:
             return
         for link in user.demands:
-            if self.loads[link].offered_share >= _CALM * self._busy_share:
+            if self.loads[link].offered_share >= _CALM * _BUSY_SHARE:
                 return
         user.sender.switch(False)
         self._reprice(user)
@@ -164,7 +191,7 @@ class Traffic:
         return sums
 
     def _set_demands(self, user: _User, demands: dict[SharedLink, Demand]) -> list[LinkLoad]:
-        """Gives those of its links that are busy."""
+        """Gives those of its links over which tasks are to be sent one by one."""
         now, busy = self._timeline.now, []
         for link in user.demands:
             if link not in demands:
@@ -173,7 +200,9 @@ class Traffic:
         for link, part in demands.items():
             load = self.loads.get(link) or self.loads.setdefault(link, LinkLoad(link, now))
             load.set(now, user.id, part, is_fluid=not user.sender.is_on)
-            if load.offered_share >= self._busy_share:
+            if load.offered_share >= _BUSY_SHARE and self._is_large:
+                self._contended[load] = None
+            elif load.offered_share >= _BUSY_SHARE:
                 busy.append(load)
         return busy
 
@@ -183,18 +212,13 @@ class Traffic:
         energy_j = (
             journey.computing_s * model.cpu_w + times.radio_s * model.transmit_w + idle_s * model.idle_w
         )
-        pace_s = max(journey.computing_s, *(step.runs_s for step in journey.steps))
-        if is_fluid:
-            # No link will hold its backlog back, so the slowest sets the pace here.
-            shares = (part.share for part in user.demands.values())
-            pace_s = max(pace_s, max(shares, default=0.0) / user.app.rate_hz)
         return Price(
             journey.controller,
             times.latency_s,
             energy_j,
             times.module_s,
             times.queue_s,
-            pace_s,
+            self._pace_s(user, journey),
             times.latency_s,
             journey.paper_s,
             journey.paper_j,

@@ -108,6 +108,14 @@ def test_a_fluid_waits_behind_the_other_users_too(monkeypatch):
     assert waits_ms.mean() == pytest.approx(0.75 * message_ms, rel=0.2)
 
 
+@pytest.mark.parametrize("load", [1.3, 3])
+def test_fluids_share_an_overfull_link_as_single_tasks_do(load, monkeypatch):
+    site = uplink(node_mbps=4 * WALKER_MBPS / load)
+    one_by_one = np.percentile(simulated_ms(site, 8), [50, 99])
+    monkeypatch.setattr(traffic, "_MANY_TASKS_PER_S", 0)
+    assert np.percentile(simulated_ms(site, 8), [50, 99]) == pytest.approx(one_by_one, rel=0.1)
+
+
 def test_an_overfull_link_fills_the_buffer_and_the_rest_is_lost():
     simulation = simulate(replace(uplink(1, node_mbps=WALKER_MBPS / 2), limits=Limits(buffer_tasks=50)), 12)
     assert metrics(simulation)["lost"] == pytest.approx(300 - 150 - 50, abs=6)
