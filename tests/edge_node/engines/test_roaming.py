@@ -4,6 +4,9 @@ import pytest
 from msgspec.structs import replace
 
 from device_client.session.events import Moved
+from fogtrail.protocol import topics
+from fogtrail.protocol.control import OPERATOR, Drain, Packet
+from fogtrail.protocol.link_events import Received
 from fogtrail.protocol.records import Handover, RadioStatus
 from fogtrail.site import Radio
 from tests.edge_node.engines.stage import assert_exact, fault, node, owners, play, stage, walk
@@ -68,3 +71,32 @@ def test_a_weak_signal_is_recorded_and_costs_time_and_energy():
     assert far.energy_j == pytest.approx(
         radio_s * model.transmit_w + (far.latency_ms / 1000 - radio_s) * model.idle_w
     )
+
+
+def test_a_policy_sees_the_signal_but_cannot_send_a_walker_from_their_access_point(tmp_path):
+    (tmp_path / "eager.py").write_text(
+        "from edge_node.policies import Dapt\n"
+        "class Eager(Dapt):\n"
+        "    review_s, seen = 1.0, []\n"
+        "    def is_leaving(self, mobility):\n"
+        "        return True\n"
+        "    def migrate(self, view, request):\n"
+        "        m = request.mobility\n"
+        "        self.seen.append((m.access_point, m.signal_dbm('a'), m.signal_dbm('b'), request.radio[-1].mbps))\n"
+        "        request.hand_over('b')\n"
+    )
+    rig = stage(
+        row(), walks={"w": walk((0, 10))}, radio=RADIO, policy="eager.py:Eager", path=tmp_path / "s.toml"
+    )
+    play(rig, 4)
+    assert changes(rig) == []
+    assert set(rig.engines["a"].context.policy.seen) == {("a", -55, -79, 40)}
+
+
+def test_a_draining_access_point_sends_its_walker_on_once():
+    rig = stage(row(), walks={"w": walk((0, 10))}, radio=RADIO)
+    rig.timeline.after(2, rig.nodes["a"].hear, Received(topics.HUB, Packet(OPERATOR, "a", Drain())))
+    play(rig)
+    assert changes(rig) == [("a", "b", "planned")]
+    assert owners(rig)["m"] != "a"
+    assert_exact(rig)

@@ -42,13 +42,13 @@ export function drawWalkers({ walkers, moves }, view) {
       h("td", {}, h("i", { class: "dot", "--colour": colours.get(id) }), name),
       h("td", {}, walker.state === "up" ? (walker.controller ?? "–") : badge(walker.state)),
       h("td", { class: "modules" }, hosts(walker).map(([node, modules]) => h("span", { class: moved.has(`${id} ${node}`) && "moved" }, `${modules.join(", ")} on `, h("b", {}, node)))),
-      hasRadio && h("td", { class: "number", title: radio?.access_point && `from ${radio.access_point}` }, whole(radio?.rssi_dbm ?? null, " dBm").replace("-", "−")),
-      hasRadio && h("td", { class: "number" }, figure(radio?.mbps ?? null, " Mbit/s")),
+      hasRadio && h("td", { class: "number signal", title: radio?.access_point && `from ${radio.access_point}` }, whole(radio?.rssi_dbm ?? null, " dBm").replace("-", "−")),
+      hasRadio && h("td", { class: "number rate" }, figure(radio?.mbps ?? null, " Mbit/s")),
       h("td", { class: "number" }, figure(walker.latency_ms, " ms")),
       hasBattery && h("td", { class: classes("number", battery !== null && battery < 20 && "error") }, whole(battery, "%")),
     );
   };
-  const head = [th("walker"), th("controller"), th("modules", "modules"), hasRadio && [th("signal", "number"), th("rate", "number")], th("latency", "number"), hasBattery && th("battery", "number")];
+  const head = [th("walker"), th("controller"), th("modules", "modules"), hasRadio && [th("signal", "number signal"), th("rate", "number rate")], th("latency", "number"), hasBattery && th("battery", "number")];
   card("walkers", "Walkers", walkers, head, row, "None has been heard yet. Enrol a phone, or start fogtrail device.");
 }
 
@@ -82,13 +82,13 @@ export function drawLinks({ links }) {
   const row = ({ name, percent, mbps, queue_ms: wait }) =>
     h(
       "tr",
-      { key: name },
-      h("td", { class: "id", title: name }, name),
-      h("td", { class: classes("number", percent >= FULL_PERCENT && "error") }, h("i", { class: "gauge", "--share": `${percent}%` }), whole(percent, "%")),
+      { key: name, "--share": `${percent}%` },
+      h("td", { class: "id" }, name),
+      h("td", { class: classes("number", percent >= FULL_PERCENT && "error") }, whole(percent, "%")),
       h("td", { class: "number" }, figure(mbps)),
       h("td", { class: "number" }, whole(wait, " ms")),
     );
-  const head = [th("link"), th("utilisation", "number"), th("Mbit/s", "number"), th("wait", "number")];
+  const head = [th("link"), th("busy", "number"), th("Mbit/s", "number"), th("wait", "number")];
   const count = links.count > links.fullest.length ? `the fullest ${links.fullest.length} of ${links.count}` : links.count;
   card("links", "Links in use", links.fullest, head, row, "All are idle.", count);
 }
