@@ -21,7 +21,7 @@ from trials.simulation.virtual.timeline import Timeline
 
 # Tasks are sent one by one over a link that is asked for this share of its time. That is exact but slow, so on a
 # site with many tasks they stay a fluid, and the link's time is divided among the users anew at each step.
-_BUSY_SHARE, _MANY_TASKS_PER_S, _DIVIDE_EVERY_S = 0.1, 500, 0.5
+_BUSY_SHARE, _MANY_TASKS_PER_S, _DIVIDE_EVERY_S = 0.1, 500, 1.0
 # They go back to being a fluid only well below that, or a link at the limit would change at every step.
 _CALM = 0.9
 # A user who takes less of a link than this is left out of its load, and a link less busy than that has no status.
@@ -42,6 +42,10 @@ class _User:
     demands: dict[SharedLink, Demand] = field(default_factory=dict)
     # The radio as it was at the last pricing: its link, and a byte's time on it.
     priced_radio: tuple[SharedLink, float] | None = None
+
+
+def _is_falling_behind(account: Account) -> bool:
+    return account.price is not None and account.price.pace_s > account.interval_s
 
 
 class Traffic:
@@ -154,13 +158,24 @@ class Traffic:
             load.count(now)
             if load.offered_share < _CALM * _BUSY_SHARE:
                 load.carried_share = self._contended.pop(load)
-        for name in dict.fromkeys(name for load in self._contended for name in load.demands):
-            users[name].account.advance(now - self._zero_s)
-        for name in self._shares.divide(self._contended, lambda name: users[name].account.has_backlog):
+        for user in users.values():
+            # Only a backlog that is being cleared may have ended by now.
+            if user.account.has_backlog and not _is_falling_behind(user.account):
+                user.account.advance(now - self._zero_s)
+
+        def is_behind(name: str) -> bool:
+            return users[name].account.has_backlog or _is_falling_behind(users[name].account)
+
+        for name in self._shares.divide(self._contended, is_behind):
             user, price = users[name], users[name].account.price
             if price and price.journey:
-                paced = price._replace(pace_s=self._pace_s(user, price.journey))
-                user.account.change(now - self._zero_s, paced, is_paused=user.is_paused)
+                pace_s = self._pace_s(user, price.journey)
+                # The pace matters only to a backlog, or if it makes one.
+                matters = user.account.has_backlog or max(pace_s, price.pace_s) > user.account.interval_s
+                if matters and not math.isclose(pace_s, price.pace_s, rel_tol=0.01):
+                    user.account.change(
+                        now - self._zero_s, price._replace(pace_s=pace_s), is_paused=user.is_paused
+                    )
         self._timeline.after(_DIVIDE_EVERY_S, self._divide)
 
     def _pace_s(self, user: _User, journey: Journey) -> float:

@@ -23,7 +23,7 @@ from fogtrail.protocol.link_events import Reachable, Received, Send, Unreachable
 from fogtrail.protocol.topics import Lane
 from fogtrail.site import Site
 from trials.simulation.virtual.silence import SilenceWatch
-from trials.simulation.virtual.streams import Message, OnArrival, VirtualStream
+from trials.simulation.virtual.streams import Message, VirtualStream
 from trials.simulation.virtual.timeline import Timeline
 
 
@@ -81,20 +81,13 @@ class Network:
         size = self.size_bytes(lane, packet)
         if sender.startswith("node/") and hop.startswith("node/"):
             self.sent_bytes[sender][lane] += size
-        on_arrival = partial(self.deliver_at, sender=sender, hop=hop, packet=packet)
-        self.carry(sender, hop, "state" if lane == "state" else "main", size, on_arrival, extra_s)
+        stream = self.stream(sender, hop, "state" if lane == "state" else "main")
+        stream.send(wire_bytes(size), lambda time_s: self.deliver_at(time_s, sender, hop, packet), extra_s)
+        if stream.stream.deadline is not None and hop.startswith("device/"):
+            self._watch_silence(hop, topics.id_of(sender))
 
     def size_bytes(self, lane: Lane, packet: Packet) -> int:
         return sum(map(len, wire.encode(lane, [packet])))
-
-    def carry(
-        self, sender: str, hop: str, channel: Channel, size: int, on_arrival: OnArrival, extra_s: float = 0.0
-    ) -> None:
-        """Puts a message of that many bytes on the links, whatever faults there are."""
-        stream = self.stream(sender, hop, channel)
-        stream.send(wire_bytes(size), on_arrival, extra_s)
-        if stream.stream.deadline is not None and hop.startswith("device/"):
-            self._watch_silence(hop, topics.id_of(sender))
 
     def send_telemetry(self, device: str, node: str, size_bytes: int) -> None:
         """Takes addresses. Nobody reads it, but it takes its turn on the links."""
