@@ -88,7 +88,9 @@ class Emulation:
     def share(self, order: ShareLinks) -> None:
         table = LinkTable(Path(order.table), order.nodes, order.devices)
         mine = topics.id_of(self._me) if self._me.startswith("device/") else None
-        traces = {name: load_trace(Path(file)) for name, file in order.traces.items() if mine in (None, name)}
+        traces = {
+            name: load_trace(Path(file))[0] for name, file in order.traces.items() if mine in (None, name)
+        }
         self._model = LinkModel(self._site, traces, nodes=self._nodes, memory=table.cells)
         self._streams = {}
 

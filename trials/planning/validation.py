@@ -7,6 +7,7 @@ from edge_node.policies.loading import load_policy
 from fogtrail.apps.sensors import open_sensor
 from fogtrail.errors import InputError
 from fogtrail.geo import Point, distance_m
+from fogtrail.link_traces.of_site import load_trace
 from fogtrail.modules.loading import check_importable
 from fogtrail.site import Site, Walker
 from trials.planning.coverage import WalkCoverage
@@ -37,6 +38,8 @@ def check_site(site: Site) -> list[str]:
             _check_address(site, walker)
         elif walker.track is not None:
             notes += [f"{walker.track}: {note}" for note in _check_track(site, walker)]
+    for trace in dict.fromkeys(walker.link_trace for walker in site.walkers if walker.link_trace):
+        notes += [f"{trace}: {note}" for note in load_trace(site.resolve(trace))[1]]
     return notes
 
 

@@ -23,7 +23,8 @@ ERASED = "[erased]"
 # What is made from the tables, and is removed so that it can be made again.
 _DERIVED = ("report.html", "figures")
 # The operator's code, and other people's walks.
-_COPIED = ("apps", "policy", "tracks", "inputs")
+_PERSONAL = ("tracks", "inputs", "links")
+_COPIED = ("apps", "policy", *_PERSONAL)
 
 
 @dataclass
@@ -128,11 +129,11 @@ def _erase_walker(folder: Path, site: Site, device: str, done: Erasure) -> None:
         faults = tuple(fault for fault in site.faults if device not in (fault.target, fault.peer))
         text = site_text(replace(site, walkers=others, apps=apps, faults=faults))
         replace_file(folder / schema.SITE_FILE, text.encode())
-        for reference in filter(None, (walker.track, walker.input)):
+        for reference in filter(None, (walker.track, walker.input, walker.link_trace)):
             path = site.resolve(reference).resolve()
-            shared = any(reference in (other.track, other.input) for other in others)
+            shared = any(reference in (other.track, other.input, other.link_trace) for other in others)
             # An edited site file must not make us delete anything beyond the trial's own copies.
-            if shared or path.parent.parent not in [folder.resolve() / name for name in ("tracks", "inputs")]:
+            if shared or path.parent.parent not in [folder.resolve() / name for name in _PERSONAL]:
                 done.left.append(path)
             else:
                 _remove(path.parent)

@@ -21,6 +21,7 @@ id = "alice"
 label = "Ms Liddell"
 app = "ecg"
 track = "home.gpx"
+link_trace = "commute.csv"
 [[faults]]
 kind = "cut-link"
 target = "alice"
@@ -30,6 +31,7 @@ target = "alice"
 def test_nothing_of_a_participant_is_left_and_nothing_of_the_others_is_lost(tmp_path):
     (tmp_path / "site").mkdir()
     (tmp_path / "site/home.gpx").write_text(TRACK.replace("144.9639", "144.96391234"))
+    (tmp_path / "site/commute.csv").write_text("time_s,mbps,lon\n0,5,144.96391234\n1,6,144.964\n")
     site, out = make_site(tmp_path / "site", MORE), tmp_path / "out"
     records = [record for name in ("w1", "alice", "alice-b") for record in made_up.walk(name, 2)]
     records += [Event(1, "note", "Alice, Ms Liddell, met alice-b", data={"of": {"alice": 1}})]
