@@ -53,13 +53,22 @@ def seconds_per_byte(mbps: float) -> float:
 
 
 class CostModel:
-    """Costs for one application, on a device that lies beneath `controller`."""
+    """Costs for one application, on a device that lies beneath `controller`.
+
+    `standbys` names, for a module, the nodes that hold its state already.
+    """
 
     def __init__(
-        self, app: Application, topology: Topology, controller: str, links: Links, model: Model
+        self,
+        app: Application,
+        topology: Topology,
+        controller: str,
+        links: Links,
+        model: Model,
+        standbys: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.app, self.topology, self.controller = app, topology, controller
-        self.links, self.model = links, model
+        self.links, self.model, self.standbys = links, model, standbys or {}
         self._routes: dict[tuple[str, str], Route] = {}
 
     def weighted(self, cost: Cost) -> float:
@@ -133,9 +142,14 @@ class CostModel:
         return self.along_critical_path(placement).latency_s
 
     def migration(self, module: str, source: str, destination: str) -> Cost:
-        """Latency, stop and resume, sending the last dirty state, and one task's instructions over again."""
-        dirty_bytes = self.app.modules[module].ram_mb * 1e6 * self.model.dirty_share
-        waiting_s = self.route(source, destination).latency_s + self.model.stop_resume_ms / 1000
+        """Latency, stop and resume, sending the last dirty state, and one task's instructions over again.
+
+        A standby neither stops nor is sent anything.
+        """
+        dirty_bytes, waiting_s = 0.0, self.route(source, destination).latency_s
+        if destination not in self.standbys.get(module, ()):
+            dirty_bytes = self.app.modules[module].ram_mb * 1e6 * self.model.dirty_share
+            waiting_s += self.model.stop_resume_ms / 1000
         sent, run = self.transmission(dirty_bytes, source, destination), self.execution(module, destination)
         return Cost(
             waiting_s + sent.time_s + run.time_s,

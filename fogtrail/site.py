@@ -15,10 +15,10 @@ Positive = Annotated[float, Meta(gt=0)]
 NotNegative = Annotated[float, Meta(ge=0)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Delays = Annotated[tuple[NotNegative, ...], Meta(min_length=1)]
-Mode = Literal["cold", "precopy", "postcopy", "hybrid", "live"]
+Mode = Literal["cold", "precopy", "postcopy", "hybrid", "live", "standby"]
 MODES: tuple[Mode, ...] = get_args(Mode)
-# A move's phases. `stop` is the only one in which nobody serves.
-Phase = Literal["start", "copy", "stop", "catch_up", "fetch", "switch"]
+# A move's phases. `stop` is the only one in which nobody serves. The first two are a standby's, before the move.
+Phase = Literal["prefill", "follow", "start", "copy", "stop", "catch_up", "fetch", "switch"]
 ClusterRule = Literal["overlap", "within", "level", "none"]
 FaultKind = Literal[
     "kill-node",

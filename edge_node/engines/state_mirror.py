@@ -1,6 +1,7 @@
 """The daemon's mirror of an instance's state, from which every snapshot is taken."""
 
 from collections import deque
+from typing import Self
 
 # For each key, the number of the task that last changed it, and its encoded value or None if it is deleted.
 Changes = dict[str, tuple[int, bytes | None]]
@@ -17,6 +18,13 @@ class StateMirror:
         self.horizon = 0
         # Keys whose values are still on their way, in a post-copy move.
         self.expected: set[str] = set()
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        twin._entries, twin._deletions = self._entries.copy(), self._deletions.copy()
+        twin.expected = self.expected.copy()
+        return twin
 
     def write(self, key: str, changed_at: int, value: bytes | None) -> None:
         self._entries.pop(key, None)

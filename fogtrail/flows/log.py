@@ -12,6 +12,16 @@ class Log:
         self.floor = self.end = self.size_bytes = 0
         self.items: OrderedDict[int, Item] = OrderedDict()
 
+    def __copy__(self) -> "Log":
+        twin = Log()
+        twin.floor, twin.end, twin.size_bytes, twin.items = (
+            self.floor,
+            self.end,
+            self.size_bytes,
+            self.items.copy(),
+        )
+        return twin
+
     def append(self, seq: int, item: Item) -> None:
         if seq >= self.end:
             self.items[seq] = item

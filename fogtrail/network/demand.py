@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from fogtrail.application import Application
-from fogtrail.site import Timing
+from fogtrail.site import Node, Site, Timing
 
 # Sizes of encoded messages, before `wire_bytes`. A task's message is this much longer than its value.
 TASK_ENVELOPE_BYTES = 100
@@ -11,6 +11,8 @@ ACK_BYTES = 100
 CONTROL_BYTES = 300
 # A checkpoint of an instance whose state is only a few small keys.
 CHECKPOINT_BYTES = 300
+# What a task adds to a backup's inputs besides their values.
+INPUT_ENVELOPE_BYTES = 24
 # A device sends a batch of records this often: one for each task, with its result, and its positions.
 TELEMETRY_EVERY_S = 0.25
 BATCH_BYTES, TASK_RECORD_BYTES = 300, 100
@@ -38,6 +40,29 @@ def checkpoint_bytes(app: Application, module: str, since_s: float) -> float:
     output = max((flow.bytes for flow in app.flows if flow.source == module), default=0)
     # The successors let go of outputs as their own checkpoints are made, so about half of them are still held.
     return CHECKPOINT_BYTES + changed + output * app.rate_hz * since_s / 2
+
+
+class BackupFeed(NamedTuple):
+    """How one backup is kept current: by its instance's inputs, or by its changes."""
+
+    app: Application
+    module: str
+    by_inputs: bool
+
+    def size_bytes(self, since_s: float) -> float:
+        app = self.app
+        if not self.by_inputs:
+            return checkpoint_bytes(app, self.module, since_s)
+        task_bytes = INPUT_ENVELOPE_BYTES + sum(flow.bytes for flow in app.flows_into[self.module])
+        return CHECKPOINT_BYTES + task_bytes * app.rate_hz * since_s
+
+
+def backup_feed(site: Site, app: Application, module: str, node: Node) -> BackupFeed:
+    """As the engines would choose for a backup on that node, if it had nothing else to do."""
+    inputs, changes = BackupFeed(app, module, True), BackupFeed(app, module, False)
+    can_replay = app.modules[module].deterministic and node.slots and node.mips >= app.demand_mips(module)
+    saved_bytes = changes.size_bytes(site.timing.checkpoint_s) - inputs.size_bytes(site.timing.checkpoint_s)
+    return inputs if can_replay and saved_bytes > site.limits.chunk_kb * 1024 else changes
 
 
 def telemetry_bytes(app: Application) -> int:

@@ -53,6 +53,8 @@ class FreeCapacity(msgspec.Struct, frozen=True):
     newest: tuple[str, ...] = ()
     # The slots in use.
     taken: int = 0
+    # What backups hold of `ram_mb`. They give way to an instance, but not to another backup.
+    backup_mb: float = 0.0
 
 
 class NodeInfo(msgspec.Struct, frozen=True):
@@ -240,6 +242,8 @@ class Question(Control, frozen=True, tag="question"):
     asked: tuple[str, ...] = ()
     unasked: tuple[str, ...] = ()
     radio: tuple[RadioReading, ...] = ()
+    # For each module, the nodes that hold its state already, and could take over.
+    standbys: dict[str, tuple[str, ...]] = {}
 
 
 class Answer(Control, frozen=True, tag="answer"):
@@ -280,6 +284,11 @@ class Status(Control, frozen=True, tag="status"):
     copies: tuple[CopyStatus, ...] = ()
     lineage: tuple[TreePosition, ...] = ()
     draining: bool = False
+    # The backups whose memory another user needs, and the standbys that have room only to be backups.
+    giving_way: tuple[int, ...] = ()
+    crowded_out: tuple[int, ...] = ()
+    # Whether an owner there can become the backup. On a released node it cannot.
+    knows_standby: bool = False
 
 
 # From the operator

@@ -24,10 +24,18 @@ class Copy(msgspec.Struct, frozen=True):
 
 class Move(msgspec.Struct, frozen=True):
     destination: Copy
+    # Never `standby`, which a released node or client could not read.
     mode: Mode
     # The paper's migration cost, for the record.
     cost_s: float = 0.0
     cost_j: float = 0.0
+    # The destination starts from the backup on its own node, and the source then becomes the backup.
+    from_standby: bool = False
+
+    @property
+    def manner(self) -> Mode:
+        """The mode whose phases it goes through. A module that is not deterministic has to stop, even so."""
+        return "standby" if self.from_standby and self.mode == "live" else self.mode
 
 
 class Assignment(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -41,6 +49,8 @@ class Assignment(msgspec.Struct, frozen=True, omit_defaults=True):
     former: Copy | None = None
     # Two copies once disagreed, so the module never runs side by side again.
     diverged: bool = False
+    # The node that the user will probably reach next. The backup belongs there, ready to take over.
+    standby: str | None = None
 
     @property
     def running_copies(self) -> list[Copy]:

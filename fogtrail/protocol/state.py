@@ -6,11 +6,13 @@ import msgspec
 
 from fogtrail.protocol.tasks import Item
 
-# `checkpoint` goes to a backup and `restore` comes from one. The rest make up moves:
+# `checkpoint` and `inputs` go to a backup, and `restore` comes from one. The rest make up moves:
 #   round  copied while the source serves      final  the rest, with the source stopped
 #   keys   the names only, source stopped      fill   the values behind `keys`
 #   base   a snapshot to replay from, while the source serves
-Purpose = Literal["checkpoint", "restore", "round", "final", "keys", "fill", "base"]
+Purpose = Literal["checkpoint", "restore", "round", "final", "keys", "fill", "base", "inputs"]
+# The one key of an `inputs` transfer. Its value lists the tasks, each with the checksum of its outcome.
+INPUTS_KEY = "inputs"
 
 
 class Header(msgspec.Struct, array_like=True, gc=False):
@@ -29,6 +31,8 @@ class Header(msgspec.Struct, array_like=True, gc=False):
     echo: float = 0.0
     held_s: float = 0.0
     stopped_s: float = 0.0
+    # To a backup: whether the owner would rather send inputs from here on. None if it never will.
+    inputs_follow: bool | None = None
 
 
 class Piece(msgspec.Struct, array_like=True, gc=False):
@@ -50,9 +54,11 @@ class StateMessage(msgspec.Struct, array_like=True, gc=False):
 
 
 class Want(StateMessage, tag="want"):
-    """A new copy asks for its state."""
+    """A new copy asks for its state, or for what has changed since the position that it holds."""
 
     t: float
+    since: int | None = None
+    lineage: int | None = None
 
 
 class Chunk(StateMessage, tag="chunk"):
@@ -80,6 +86,19 @@ class Mismatch(StateMessage, tag="mismatch"):
     position: int | None
 
 
+class Holds(StateMessage, tag="holds"):
+    """A backup has the state before `position`, and would or would not replay inputs on it."""
+
+    position: int | None
+    replays: bool
+
+
+class Stepped(StateMessage, tag="stepped"):
+    """A standby that needs nothing from the source has taken this step."""
+
+    step: Literal["current", "caught_up"]
+
+
 class Need(StateMessage, tag="need"):
     """A task is waiting for this key."""
 
@@ -99,4 +118,4 @@ class Compared(StateMessage, tag="compared"):
     position: int
 
 
-StateBody = Want | Chunk | Got | Mismatch | Need | Compare | Compared
+StateBody = Want | Chunk | Got | Mismatch | Need | Compare | Compared | Holds | Stepped

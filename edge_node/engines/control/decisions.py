@@ -76,7 +76,9 @@ class Decider:
 
     def _request(self, question: Question, app: Application, topology: Topology) -> Request:
         settings = self._context.settings
-        costs = CostModel(app, topology, question.controller, settings.links, settings.model)
+        costs = CostModel(
+            app, topology, question.controller, settings.links, settings.model, question.standbys
+        )
         mobility = None
         if question.trail and question.beacon:
             mobility = Mobility(

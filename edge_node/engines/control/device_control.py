@@ -14,6 +14,7 @@ from edge_node.engines.control.estimates import PlanEstimates
 from edge_node.engines.control.plan_repair import PlanRepair
 from edge_node.engines.control.plan_replication import PlanReplication
 from edge_node.engines.control.rounds import MigrationRounds
+from edge_node.engines.control.standby_choice import StandbyChoice
 from edge_node.engines.control.tracking import Tracking
 from edge_node.engines.liveness import Liveness
 from fogtrail.agenda import Alarm
@@ -67,7 +68,8 @@ class DeviceControl:
             context, liveness, plan, attach.term, attach.failed, self.reconcile
         )
         self._copies = CopyAllocator(context, replication)
-        self._backups = BackupPlacement(context, clustering, replication, self._copies)
+        self._backups = BackupPlacement(context, clustering, replication, self._copies, app)
+        self._standbys = StandbyChoice(context, clustering, replication, app)
         self._plan_repair = PlanRepair(context, replication, self._copies, self._backups, app)
         self._estimates = PlanEstimates(context, clustering, replication, app, self._on_device)
         self._tracking = Tracking(context, attach)
@@ -149,7 +151,7 @@ class DeviceControl:
             if replication.is_followed:
                 self._on_end()
             return
-        repairs = self._plan_repair.mend(plan.modules)
+        repairs = self._plan_repair.mend(self._standbys.choose(plan.modules))
         modules, unplaced = repairs.modules, repairs.unplaced
         if unplaced and not plan.deployed and context.policy.whole_graph:
             modules, unplaced = {}, []
@@ -185,6 +187,8 @@ class DeviceControl:
         is_news = self._tracking.hear(report, self._can_control)
         if is_news and not self._handing_over.is_open and self._tracking.is_leaving():
             self._handing_over.ask(self._question("handover", []))
+        if is_news and self.plan.deployed and self._standbys.predict(self._tracking.mobility):
+            self.reconcile()
 
     def _ask_next(self, unplaced: list[str], is_running: bool) -> None:
         modules, now = self.plan.modules, self._context.now
@@ -194,8 +198,11 @@ class DeviceControl:
             self._placing.ask(self._question("place", needy))
         elif needy:
             self._waking.set(self._no_room_until - now + 1e-6)
-        elif self._rounds and is_running and not any(entry.move for entry in modules.values()):
-            self._placing.ask(self._question("migrate", self._rounds.next()))
+        elif is_running and not any(entry.move for entry in modules.values()):
+            if self._rounds:
+                self._placing.ask(self._question("migrate", self._rounds.next()))
+            elif self._standbys.settle():
+                self._waking.reset(0)
 
     def _apply(
         self, modules: Modules, unplaced: list[str], question: Question, answer: Answer
@@ -208,14 +215,14 @@ class DeviceControl:
                 continue
             replication.learn_lineage(tuple(topology.places[node] for node in topology.lineage(choice[0])))
             if entry is None or name in unplaced:
-                modules[name] = self._plan_repair.assign(entry, *choice)
+                modules[name] = self._plan_repair.assign(name, entry, *choice)
                 unplaced = [other for other in unplaced if other != name]
             elif (
                 entry.move is None
                 and entry.owner.node != choice[0]
                 and replication.state(entry.owner) == "ready"
             ):
-                modules[name] = self._backups.tend(replace(entry, move=self._move(name, entry, *choice)))
+                modules[name] = self._backups.tend(name, self._moving(name, entry, *choice))
         if question.kind != "place":
             return modules, unplaced
         left_over = [name for name in question.modules if name not in answer.chosen]
@@ -226,12 +233,14 @@ class DeviceControl:
         # Two users who each held part of the last room would wait for each other for ever.
         return (modules, unplaced) if self.plan.deployed else ({}, [])
 
-    def _move(self, module: str, entry: Assignment, node: str, incarnation: int) -> Move:
-        mode = self._context.configuration.migration
-        if mode == "live" and not self._is_repeatable(module, entry):
-            mode = "precopy"
-        cost = self._estimates.costs().migration(module, entry.owner.node, node)
-        return Move(self._copies.new(node, incarnation), mode, *cost)
+    def _moving(self, module: str, entry: Assignment, node: str, incarnation: int) -> Assignment:
+        mode, costs = self._context.configuration.migration, self._estimates.costs()
+        if mode in ("live", "standby"):
+            mode = "live" if self._is_repeatable(module, entry) else "precopy"
+        from_standby = node in costs.standbys.get(module, ())
+        cost = costs.migration(module, entry.owner.node, node)
+        move = Move(self._copies.new(node, incarnation), mode, *cost, from_standby)
+        return replace(entry, move=move, standby=node if from_standby else None)
 
     def _turned_back(self, module: str, entry: Assignment) -> Assignment:
         """A move away from this node is pointless now. Others finish, and are then decided afresh."""
@@ -310,4 +319,5 @@ class DeviceControl:
             trail=tuple(self._tracking.trail),
             sensed=self._tracking.sensed,
             radio=tuple(self._tracking.radio),
+            standbys=self._estimates.standbys(),
         )

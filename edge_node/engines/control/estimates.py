@@ -31,7 +31,29 @@ class PlanEstimates:
 
     def costs(self) -> CostModel:
         settings = self._context.settings
-        return CostModel(self._app, Topology(self.places()), self._context.id, settings.links, settings.model)
+        return CostModel(
+            self._app,
+            Topology(self.places()),
+            self._context.id,
+            settings.links,
+            settings.model,
+            self.standbys(),
+        )
+
+    def standbys(self) -> dict[str, tuple[str, ...]]:
+        """In `standby` mode any backup can take over, even one that is still being filled."""
+        replication = self._replication
+        if self._context.configuration.migration != "standby":
+            return {}
+        return {
+            name: tuple(
+                copy.node
+                for copy in entry.backups
+                if replication.is_alive(copy) and copy.node != entry.owner.node
+            )
+            for name, entry in replication.plan.modules.items()
+            if entry.owner.node in replication.know_standby
+        }
 
     def placement(self, modules: Mapping[str, Assignment]) -> dict[str, str]:
         """Without the modules on nodes that have yet to say where they stand."""

@@ -68,6 +68,28 @@ class Outlook(Protocol):
         """The nodes that have yet to be asked, the next one first."""
 
 
+def neighbourhood_view(
+    context: Context, clustering: Clustering, servers: dict[str, Server] | None = None
+) -> View:
+    """As advertised. A node that is in it twice is one server, and `servers` is given each by its id."""
+    by_id = {} if servers is None else servers
+
+    def server(card: NodeInfo) -> Server:
+        return by_id.setdefault(card.place.id, Server(card))
+
+    def neighbours(*nodes: str) -> list[Server]:
+        return [server(clustering.adverts[node].card) for node in nodes]
+
+    return View(
+        me=server(clustering.card),
+        parent=neighbours(clustering.place.parent)[0] if clustering.place.parent else None,
+        members=neighbours(*clustering.place.members),
+        children=neighbours(*clustering.children),
+        beneath=[server(card) for card in clustering.cards_beneath],
+        random=context.random,
+    )
+
+
 class Neighbourhood:
     """A real node's outlook. It holds only what messages have told the node."""
 
@@ -76,23 +98,8 @@ class Neighbourhood:
         self._context, self._clustering = context, clustering
 
     def view(self, question: Question, app: Application) -> View:
-        clustering = self._clustering
         servers: dict[str, Server] = {}
-
-        def server(card: NodeInfo) -> Server:
-            return servers.setdefault(card.place.id, Server(card))
-
-        def neighbours(*nodes: str) -> list[Server]:
-            return [server(clustering.adverts[node].card) for node in nodes]
-
-        view = View(
-            me=server(clustering.card),
-            parent=neighbours(clustering.place.parent)[0] if clustering.place.parent else None,
-            members=neighbours(*clustering.place.members),
-            children=neighbours(*clustering.children),
-            beneath=[server(card) for card in clustering.cards_beneath],
-            random=self._context.random,
-        )
+        view = neighbourhood_view(self._context, self._clustering, servers)
         self.promises.deduct(servers, question, app, self._context.now)
         return view
 

@@ -30,7 +30,7 @@ class Repairs:
 class PlanRepair:
     """The rules that keep one plan true to how its copies fare.
 
-    It reads the ledger and never writes it. An instance starts again with no state only when no copy can return.
+    It only reads the replication. An instance starts again with no state only when no copy can return.
     """
 
     def __init__(
@@ -56,28 +56,32 @@ class PlanRepair:
             else:
                 entry = self._restore(module, entry, repairs)
             repairs.modules[module] = (
-                self._backups.tend(replace(entry, former=None)) if state == "ready" else entry
+                self._backups.tend(module, replace(entry, former=None)) if state == "ready" else entry
             )
         repairs.is_waiting = bool(self._stranded_since)
         return repairs
 
-    def assign(self, entry: Assignment | None, node: str, incarnation: int) -> Assignment:
+    def assign(self, module: str, entry: Assignment | None, node: str, incarnation: int) -> Assignment:
         """Gives the instance a new owner there. Once the plan is deployed, that starts from the backup."""
         owner = self._copies.new(node, incarnation)
         if entry is None or not self._replication.plan.deployed:
-            return Assignment(owner, self._backups.new(owner, {node}))
+            return Assignment(owner, self._backups.new(module, owner, {node}))
         former = entry.former or (entry.owner if self._replication.state(entry.owner) is None else None)
         kept = former if former and former.node != node else None
-        return replace(entry, owner=owner, next_backup=None, former=kept)
+        return replace(entry, owner=owner, next_backup=None, former=kept, standby=None)
 
     def _settle_move(self, module: str, entry: Assignment, repairs: Repairs) -> Assignment:
         if entry.move is None:
             return entry
         replication, destination = self._replication, entry.move.destination
         state, source_is_alive = replication.state(destination), replication.is_alive(entry.owner)
+        if state == "ready" and entry.move.from_standby and replication.state(entry.owner) == "ready":
+            return replace(
+                entry, owner=destination, move=None, backup=entry.owner, next_backup=None, standby=None
+            )
         # The source may go only once a second node has the state.
         if state == "ready" and (entry.backup.node != destination.node or not source_is_alive):
-            return replace(entry, owner=destination, move=None)
+            return replace(entry, owner=destination, move=None, standby=None)
         if replication.is_alive(destination) and source_is_alive:
             return entry
         device, note = replication.plan.device, self._context.note
@@ -116,13 +120,15 @@ class PlanRepair:
             # An empty backup restores an empty instance. Its host reports the loss, unless the senders
             # still have every input, in which case there is none.
             home = Copy(context.id, context.incarnation, 0)
-            entry = replace(entry, backup=self._backups.new(home, {entry.owner.node}), next_backup=None)
+            entry = replace(
+                entry, backup=self._backups.new(module, home, {entry.owner.node}), next_backup=None
+            )
         self._stranded_since.pop(module, None)
         repairs.has_restored = True
         # The state is at the backup, and its container is running there, so that is the quickest place.
         is_pinned = isinstance(self._app.modules[module].pin, int)
         if entry.backup.node not in self._copies.avoided and not is_pinned:
-            return self.assign(entry, entry.backup.node, entry.backup.incarnation)
+            return self.assign(module, entry, entry.backup.node, entry.backup.incarnation)
         repairs.unplaced.append(module)
         return entry
 

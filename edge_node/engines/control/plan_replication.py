@@ -39,6 +39,11 @@ class PlanReplication:
         self._reported_dead = reported_dead
         self.lineages: dict[str, tuple[TreePosition, ...]] = {}
         self.draining: set[str] = set()
+        # The epochs of the backups that must go, and of those that cannot be standbys.
+        self.giving_way: set[int] = set()
+        self.crowded_out: set[int] = set()
+        # The nodes whose owners can become backups.
+        self.know_standby: set[str] = set()
         self._context, self._liveness, self._on_tick = context, liveness, on_tick
         self._statuses: dict[int, CopyStatus] = {}
         self._followed: dict[str, int] = {}
@@ -62,6 +67,8 @@ class PlanReplication:
             for node in table.keys() - concerned:
                 del table[node]
         self.draining &= concerned
+        self.giving_way &= epochs
+        self.crowded_out &= {c.epoch for e in plan.modules.values() for c in e.backups if c.node == e.standby}
         self._liveness.watch(self, concerned)
         self.propose()
 
@@ -93,6 +100,9 @@ class PlanReplication:
         self.lineages[node] = status.lineage
         # A node that holds nothing would not say when it has stopped draining. Its advert does.
         (self.draining.add if status.draining and status.copies else self.draining.discard)(node)
+        self.giving_way.update(status.giving_way)
+        self.crowded_out.update(status.crowded_out)
+        (self.know_standby.add if status.knows_standby else self.know_standby.discard)(node)
         for copy in status.copies:
             # A copy only ever goes from starting to ready to failed, whatever order the news comes in.
             known = self._statuses.get(copy.epoch)

@@ -38,7 +38,7 @@ class ModuleContainer:
         self.key, self.is_ready, self.is_provided = key, False, False
         self.users: dict[int, ContainerUser] = {}
         # Backups that want it running, so that a restore need not wait for it.
-        self._standbys = 0
+        self._backups = 0
         self._context = context
         self._numbers = itertools.count(1)
         # Requests are answered in order, so the oldest unanswered one is what a dying container was doing.
@@ -46,8 +46,8 @@ class ModuleContainer:
         self._deaths = 0
         self._idle = Alarm(context.agenda, self._retire)
         self._starting = Alarm(context.agenda, self._start_timed_out)
-        # For the node's status: time spent in the module, and tasks run.
-        self.micros = self.tasks = 0
+        # For the node's status: time spent in the module, tasks run, and time spent replaying for backups.
+        self.micros = self.tasks = self.replay_micros = 0
 
     def join(self, user: ContainerUser) -> int:
         number = next(self._numbers)
@@ -60,8 +60,8 @@ class ModuleContainer:
         self.send(Close(number))
         self._scale()
 
-    def stand_by(self, change: int) -> None:
-        self._standbys += change
+    def keep_running(self, change: int) -> None:
+        self._backups += change
         if not self.users:
             self._scale()
 
@@ -107,7 +107,7 @@ class ModuleContainer:
 
     def _scale(self) -> None:
         context, count = self._context, len(self.users)
-        if count or self._standbys:
+        if count or self._backups:
             self._idle.cancel()
             if not self.is_provided:
                 self.is_provided = True

@@ -1,45 +1,27 @@
 """One user's use of one module: it takes tasks in, has the container run them, and sends the outputs on."""
 
-import bisect
-import zlib
 from collections.abc import Callable
 
 from edge_node.engines.context import Context
 from edge_node.engines.execution.batching import QUICK_MICROS, TaskBatcher
 from edge_node.engines.execution.containers import ModuleContainer
+from edge_node.engines.execution.journal import Digests, Journal
+from edge_node.engines.execution.seat import Handoff, HeldState, Seat
 from edge_node.engines.state_mirror import Changes, StateMirror
 from fogtrail.application import Application
 from fogtrail.flows.intake import Intake, Joined
 from fogtrail.flows.log import Log
 from fogtrail.flows.outlet import Outlet
-from fogtrail.modules.protocol import Entry, Expect, Load, Loaded, Open, Ran, Run, TaskOutcome
+from fogtrail.modules.protocol import Loaded, Ran
 from fogtrail.modules.values import encode
 from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.state import Header, Purpose
 from fogtrail.protocol.tasks import BATCH_ITEMS, Ack, Data, FlowEnd
 from fogtrail.routes import DEVICE
 
-_LOAD_BYTES = 1 << 20
 # A task that has killed its container this often is given up.
 _MOST_STRIKES = 3
 _ERROR_EVERY_S = 10.0
-
-
-class Digests:
-    """A running checksum of what an instance outputs and writes, for comparing two copies."""
-
-    def __init__(self) -> None:
-        self._seqs, self._sums = [-1], [0]
-
-    def add(self, seq: int, outcome: TaskOutcome) -> None:
-        total = zlib.crc32(outcome.value, self._sums[-1])
-        for key, value in outcome.writes:
-            total = zlib.crc32(value or b"", zlib.crc32(key.encode(), total))
-        self._seqs.append(seq)
-        self._sums.append(total)
-
-    def before(self, position: int) -> int:
-        return self._sums[bisect.bisect_left(self._seqs, position) - 1]
 
 
 class Instance:
@@ -74,6 +56,7 @@ class Instance:
         self.intake = Intake(end, self.app.predecessors[self.module])
         self.outlet = Outlet(end, self.app.successors[self.module], context.settings.limits)
         self.digests: Digests | None = None
+        self.journal: Journal | None = None
         # The key that a task waits for, in a post-copy move.
         self.needs: str | None = None
         # The inputs consumed so far, which the senders keep until a checkpoint covers them.
@@ -82,13 +65,11 @@ class Instance:
         self._on_progress, self._on_failure = on_progress, on_failure
         self._is_executing = self._is_interrupted = False
         self._batch: list[Joined] = []
-        self._batch_size, self._loads, self._strikes = 8, 0, 0
+        self._batch_size, self._strikes = 8, 0
         self._errors, self._next_error_at = 0, 0.0
         self._batcher, self._is_quick = batcher, False
         self._depth = next(depth for depth, names in enumerate(self.app.schedules) if self.module in names)
-        self._number = container.join(self)
-        if container.is_ready:
-            self._open()
+        self._seat = self._new_seat()
 
     @property
     def position(self) -> int:
@@ -97,7 +78,7 @@ class Instance:
     @property
     def is_loaded(self) -> bool:
         """Whether the container holds all that the store does."""
-        return self._container.is_ready and not self._loads
+        return self._seat.is_loaded
 
     @property
     def is_serving(self) -> bool:
@@ -125,13 +106,34 @@ class Instance:
         self._is_executing = False
 
     def close(self) -> None:
+        self.retire()
+        self._seat.leave()
+
+    def retire(self) -> Handoff:
+        """Ends it, and gives up its state and its seat, with whatever the container is running."""
         self.pause()
-        self._end_batch()
+        running = [task.seq for task in self._end_batch()]
         self.intake.close()
         self.outlet.close()
-        self._container.leave(self._number)
+        state = HeldState(self.store, self.outlet.log, self.lineage)
         # Now, rather than when the collector finds the cycle that this instance is part of.
         self.store, self.outlet.log = StateMirror(), Log()
+        return Handoff(state, self._seat, running)
+
+    def start_from(self, handoff: Handoff) -> None:
+        """Replaces all its state. Only before it has run a task."""
+        self.store, self.outlet.log, self.lineage = (
+            handoff.state.store,
+            handoff.state.log,
+            handoff.state.lineage,
+        )
+        before = self._seat
+        if handoff.seat:
+            self._seat = handoff.seat
+            self._seat.pass_to(self)
+        else:
+            self._seat = self._new_seat()
+        before.leave()
 
     def receive(self, message: Data | Ack) -> None:
         if isinstance(message, Data):
@@ -139,11 +141,14 @@ class Instance:
         else:
             self.outlet.acknowledged(message)
         self.pump()
+        if isinstance(message, Data) and not message.items:
+            # It may show that there is no backlog.
+            self._on_progress()
 
     def load(self, changes: Changes) -> None:
         for key, (changed_at, value) in changes.items():
             self.store.write(key, changed_at, value)
-        self._send_values([(key, value) for key, (_, value) in changes.items()])
+        self._seat.load([(key, value) for key, (_, value) in changes.items()])
 
     def expect(self, changes: Changes) -> None:
         for key, (changed_at, value) in changes.items():
@@ -151,13 +156,13 @@ class Instance:
                 self.store.write(key, changed_at, None)
             else:
                 self.store.expect(key, changed_at)
-        self._container.send(Expect(self._number, [key for key in changes if key in self.store.expected]))
-        self._send_values([(key, None) for key in changes if key not in self.store.expected])
+        self._seat.expect([key for key in changes if key in self.store.expected])
+        self._seat.load([(key, None) for key in changes if key not in self.store.expected])
 
     def fill(self, changes: Changes) -> None:
         for key, (_, value) in changes.items():
             self.store.fill(key, value)
-        self._send_values([(key, value) for key, (_, value) in changes.items()], expected_only=True)
+        self._seat.load([(key, value) for key, (_, value) in changes.items()], expected_only=True)
         self.pump()
 
     def pump(self) -> None:
@@ -176,19 +181,19 @@ class Instance:
         if self._batch:
             if self._is_quick:
                 self._batcher.enter(self._depth)
-            self._container.send(Run(self._number, [(task.seq, task.inputs) for task in self._batch]))
+            self._seat.run([(task.seq, task.inputs) for task in self._batch])
         elif after > self.position:
             self._advance(after)
             self._on_progress()
 
     def container_ready(self) -> None:
-        self._open()
+        self._seat.open(self.store)
         self.pump()
         self._on_progress()
 
     def container_replied(self, reply: Loaded | Ran) -> None:
         if isinstance(reply, Loaded):
-            self._loads = max(0, self._loads - 1)
+            self._seat.loaded()
         elif self._batch:
             self._finish(reply)
         self._on_progress()
@@ -222,6 +227,8 @@ class Instance:
                 store.write(key, seq, value)
             if self.digests:
                 self.digests.add(seq, outcome)
+            if self.journal:
+                self.journal.add(seq, task.inputs, outcome)
             for value in task.inputs.values():
                 self.input_bytes += len(value)
             micros += outcome.micros
@@ -262,32 +269,10 @@ class Instance:
             self.outlet.flush()
         self.intake.consume(position)
 
-    def _open(self) -> None:
-        self._loads = 0
-        self._container.send(Open(self._number, encode(self.app.modules[self.module].params)))
-        expected = self.store.expected
-        if expected:
-            self._container.send(Expect(self._number, sorted(expected)))
-        values = self.store.changes(None).items()
-        if entries := [
-            (key, value) for key, (_, value) in values if value is not None and key not in expected
-        ]:
-            self._send_values(list(entries))
-
-    def _send_values(self, entries: list[Entry], *, expected_only: bool = False) -> None:
-        if not self._container.is_ready:
-            return
-        start = size = 0
-        for end, (_, value) in enumerate(entries, 1):
-            size += len(value or b"")
-            if size >= _LOAD_BYTES and end < len(entries):
-                self._load(entries[start:end], expected_only)
-                start, size = end, 0
-        self._load(entries[start:], expected_only)
-
-    def _load(self, entries: list[Entry], expected_only: bool) -> None:
-        self._loads += 1
-        self._container.send(Load(self._number, entries, expected_only))
+    def _new_seat(self) -> Seat:
+        seat = Seat(self._container, encode(self.app.modules[self.module].params), self)
+        seat.open(self.store)
+        return seat
 
     def _report_error(self, seq: int, error: str) -> None:
         self._errors += 1

@@ -7,6 +7,8 @@ from edge_node.engines.context import Context
 from edge_node.engines.execution.batching import TaskBatcher
 from edge_node.engines.execution.containers import ModuleContainer
 from edge_node.engines.execution.instance import Instance
+from edge_node.engines.execution.seat import Handoff
+from edge_node.engines.migration.backup import Backup
 from edge_node.engines.migration.checkpoints import CheckpointSender
 from edge_node.engines.migration.destination import MoveDestination
 from edge_node.engines.migration.fault_injection import MoveFaults
@@ -35,6 +37,7 @@ class Replica:
         faults: MoveFaults,
         plan: Plan,
         epoch: int,
+        standby: Backup | None,
         on_change: Callable[[], None],
     ) -> None:
         self.epoch, self.module, self.admitted_at = epoch, container.key[1], context.now
@@ -59,12 +62,12 @@ class Replica:
         if entry.owner.epoch != epoch:
             self._origin = "migrated"
             self._move_destination = MoveDestination(
-                self.instance, self._channel_to(entry.owner), entry.move, faults, self._become
+                self.instance, self._channel_to(entry.owner), entry.move, standby, faults, self._become
             )
         elif plan.deployed:
             self._origin = "restored"
             self._move_destination = MoveDestination(
-                self.instance, self._channel_to(entry.backup), None, faults, self._become
+                self.instance, self._channel_to(entry.backup), None, None, faults, self._become
             )
         else:
             self._origin = "placed"
@@ -91,11 +94,16 @@ class Replica:
             return
         if released and self.is_owner:
             self._record_placement(None, "released")
-        self.is_open = False
-        for part in (self._move_destination, self._move_source, self._checkpointing):
-            if part:
-                part.close()
+        self._close_parts()
         self.instance.close()
+
+    def retire(self) -> Handoff | None:
+        """Ends it, and gives its state to the backup that it becomes. None unless it has the whole state."""
+        if self.state != "ready" or not self.is_open:
+            self.close()
+            return None
+        self._close_parts()
+        return self.instance.retire()
 
     def receive(self, message: StateBody) -> None:
         if not self.is_open:
@@ -106,16 +114,25 @@ class Replica:
         if self._checkpointing:
             self._checkpointing.receive(message)
 
+    def _close_parts(self) -> None:
+        self.is_open = False
+        for part in (self._move_destination, self._move_source, self._checkpointing):
+            if part:
+                part.close()
+
     def _play_part(self) -> None:
         entry = self._plan.modules[self.module]
         if self.state != "ready" or entry.owner.epoch != self.epoch:
             return
         if self._checkpointing is None:
-            self._checkpointing = CheckpointSender(self._context, self.instance, self._channel_to)
+            was_replaying = self._move_destination is not None and self._move_destination.was_current
+            self._checkpointing = CheckpointSender(
+                self._context, self.instance, self._channel_to, was_replaying
+            )
             if self._move_destination and self._origin == "migrated":
                 self._context.agenda.emit(self._move_destination.record())
             self._record_placement(self._context.node.id, self._origin)
-        self._checkpointing.rewire(entry.backups)
+        self._checkpointing.rewire(entry)
         if self._move_source and (
             entry.move is None or entry.move.destination != self._move_source.channel.peer
         ):
@@ -123,7 +140,7 @@ class Replica:
             move_source.call_off()
         if entry.move and self._move_source is None:
             channel = self._channel_to(entry.move.destination)
-            self._move_source = MoveSource(self.instance, self._checkpointing, channel, entry.move.mode)
+            self._move_source = MoveSource(self.instance, self._checkpointing, channel, entry.move.manner)
 
     def _progressed(self) -> None:
         if not self.is_open:

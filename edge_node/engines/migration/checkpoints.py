@@ -1,39 +1,84 @@
-"""Checkpoints: the owner that sends them, and the backup that keeps them."""
+"""The owner's side of its backups: it keeps each current by the changes or by the inputs, whichever is less."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from edge_node.engines.context import Context
-from edge_node.engines.execution.containers import ModuleContainer
+from edge_node.engines.events import EnteredPhase
 from edge_node.engines.execution.instance import Instance
-from edge_node.engines.migration.transfer import WINDOW, StateChannel, TransferReceiver, TransferSender
-from edge_node.engines.state_mirror import Changes
+from edge_node.engines.execution.journal import Journal
+from edge_node.engines.migration.phases import MoveMachine
+from edge_node.engines.migration.transfer import WINDOW, StateChannel, TransferSender
+from edge_node.engines.state_mirror import Changes, size_bytes
 from fogtrail.agenda import Alarm
-from fogtrail.flows.log import Log
-from fogtrail.protocol.plan import Copy, Plan
-from fogtrail.protocol.state import Chunk, Got, Header, Mismatch, StateBody, Want
-from fogtrail.protocol.tasks import Item
+from fogtrail.network.demand import INPUT_ENVELOPE_BYTES
+from fogtrail.protocol.plan import Assignment, Copy
+from fogtrail.protocol.state import INPUTS_KEY, Got, Holds, Mismatch, StateBody
 
 # A move is waited for and a checkpoint is not, so a large one only trickles while a move needs the link.
 _WINDOW_BESIDE_A_MOVE = 1
+# A standby is sent its inputs this many times in `checkpoint_s`, so that it has little left to replay.
+_STANDBY_SENDS = 10
+# The weight of the latest interval in the estimate of what inputs save.
+_SMOOTHING = 0.3
 
 
 @dataclass
 class _Target:
     channel: StateChannel
-    # What the backup is known to hold.
+    # What the backup is known to hold, and what it will hold once it has replayed all that it has been sent.
     position: int | None = None
+    sent_to: int = 0
     sending: TransferSender | None = None
+    # Whether it has said that it would replay inputs.
+    replays: bool = False
+    # While it is a standby.
+    ahead: MoveMachine | None = None
+
+
+class _FeedChoice:
+    """A running comparison of the bytes that an instance changes with the bytes of its inputs.
+
+    Running a module twice has its price, so inputs must save at least a chunk in each checkpoint.
+    """
+
+    def __init__(self, context: Context, instance: Instance, prefers_inputs: bool) -> None:
+        self.prefers_inputs = prefers_inputs
+        self._context, self._instance = context, instance
+        self._mark = context.now, instance.position, instance.input_bytes
+        self._saved_bytes: float | None = None
+
+    @property
+    def is_known(self) -> bool:
+        return self._saved_bytes is not None
+
+    def measure(self) -> None:
+        context, instance, (since_s, since, input_bytes) = self._context, self._instance, self._mark
+        intervals = (context.now - since_s) / context.settings.timing.checkpoint_s
+        if instance.position == since or (intervals < 0.9 and (self.is_known or self.prefers_inputs)):
+            return
+        outputs = sum(len(item[0]) for _, item in instance.outlet.log.since(since))
+        inputs = instance.input_bytes - input_bytes + INPUT_ENVELOPE_BYTES * (instance.position - since)
+        saved = (size_bytes(instance.store.changes(since)) + outputs - inputs) / max(1.0, intervals)
+        before = saved if self._saved_bytes is None else self._saved_bytes
+        self._saved_bytes = before + _SMOOTHING * (saved - before)
+        self.prefers_inputs = self._saved_bytes > context.settings.limits.chunk_kb * 1024
+        self._mark = context.now, instance.position, instance.input_bytes
 
 
 class CheckpointSender:
-    """An owner's care of its backups: it sends each what has changed, one checkpoint at a time.
+    """An owner's care of its backups, with one transfer at a time to each.
 
-    Senders may forget only what every backup in the plan holds, so any one of those can restore.
+    Senders may forget only what every backup in the plan holds, so any one of those can restore. Inputs count as
+    held only when the backup has replayed them and got the owner's outcomes. `prefers_inputs` is the first guess.
     """
 
     def __init__(
-        self, context: Context, instance: Instance, channel_to: Callable[[Copy], StateChannel]
+        self,
+        context: Context,
+        instance: Instance,
+        channel_to: Callable[[Copy], StateChannel],
+        prefers_inputs: bool,
     ) -> None:
         self._context, self._instance, self._channel_to = context, instance, channel_to
         self._targets: dict[int, _Target] = {}
@@ -42,25 +87,33 @@ class CheckpointSender:
         self._begun_at = instance.position, instance.input_bytes
         # The first wait is cut short at random, or users who began together would always be checkpointed together.
         self._is_first_wait = True
+        self._feed, self._is_repeatable = _FeedChoice(context, instance, prefers_inputs), False
         # A move's destination replays from here, so the senders must keep it.
         self.held_from: int | None = None
 
-    def rewire(self, backups: list[Copy]) -> None:
+    def rewire(self, entry: Assignment) -> None:
+        instance = self._instance
+        self._is_repeatable = instance.app.modules[instance.module].deterministic and not entry.diverged
+        self._tend_journal()
         known, self._targets = self._targets, {}
-        for copy in backups:
+        for copy in entry.backups:
             target = known.pop(copy.epoch) if copy.epoch in known else _Target(self._channel_to(copy))
             self._targets[copy.epoch] = target
             if target.position is None and target.sending is None:
                 # After a move the backup may hold nearly everything. It says how much if this is too little.
-                is_inherited = self._instance.lineage != target.channel.epoch
-                self._send(target, self._instance.position if is_inherited else None)
+                is_inherited = instance.lineage != target.channel.epoch
+                self._send_changes(target, instance.position if is_inherited else None)
+            self._follow_phases(target, is_standby=copy.node == entry.standby)
         for target in known.values():
             if target.sending:
                 target.sending.cancel()
         self.release()
 
     def close(self) -> None:
-        self.rewire([])
+        for target in self._targets.values():
+            if target.sending:
+                target.sending.cancel()
+        self._targets, self._instance.journal = {}, None
         self._alarm.cancel()
 
     def progressed(self) -> None:
@@ -70,20 +123,22 @@ class CheckpointSender:
             self._checkpoint()
         elif tasks and self._alarm.entry is None:
             share, self._is_first_wait = self._context.random.random() if self._is_first_wait else 1.0, False
-            self._alarm.set(share * self._context.settings.timing.checkpoint_s)
+            self._alarm.set(share * self._interval_s)
 
     def receive(self, message: StateBody) -> None:
         target = self._targets.get(message.from_epoch)
-        if target is None or target.sending is None:
+        if target is None:
             return
-        if isinstance(message, Got):
+        if isinstance(message, Holds):
+            self._hear_holds(target, message)
+        elif isinstance(message, Got) and target.sending:
             # The move may itself be waiting for a second backup to fill.
             gives_way = self.held_from is not None and len(self._targets) == 1
             target.sending.window = _WINDOW_BESIDE_A_MOVE if gives_way else WINDOW
             target.sending.got(message)
-        elif isinstance(message, Mismatch) and message.transfer == target.sending.number:
+        elif isinstance(message, Mismatch) and target.sending and message.transfer == target.sending.number:
             target.sending.cancel()
-            self._send(target, message.position)
+            self._send_changes(target, message.position)
 
     def release(self) -> None:
         positions = [target.position or 0 for target in self._targets.values()]
@@ -91,119 +146,85 @@ class CheckpointSender:
             durable = min(positions if self.held_from is None else [*positions, self.held_from])
             self._instance.intake.make_durable(durable)
             self._instance.store.forget_deletions_before(durable)
-
-    def _checkpoint(self) -> None:
-        for target in self._targets.values():
-            if target.sending is None and target.position != self._instance.position:
-                self._begun_at = self._instance.position, self._instance.input_bytes
-                self._alarm.cancel()
-                self._send(target, target.position)
-
-    def _send(self, target: _Target, since: int | None) -> None:
-        instance = self._instance
-        if since is not None and since < instance.store.horizon:
-            since = None
-        header = instance.header("checkpoint", since)
-
-        def done() -> None:
-            target.position, target.sending = header.position, None
-            self.release()
-            if header.position != instance.position:
-                self._alarm.set(self._context.settings.timing.checkpoint_s)
-                self.progressed()
-
-        outputs, changes = instance.outlet.log.since(since or 0), instance.store.changes(since)
-        target.sending = TransferSender(target.channel, header, outputs, changes, done)
-
-
-class Backup:
-    """An instance's latest whole checkpoint, in memory, which it gives to a new owner.
-
-    It listens only to the plan's owner. A checkpoint is applied whole or not at all, and never takes it back.
-    """
-
-    def __init__(
-        self,
-        context: Context,
-        container: ModuleContainer,
-        plan: Plan,
-        epoch: int,
-        on_first: Callable[[], None],
-    ) -> None:
-        self._context, self._container, self._epoch, self._on_first = context, container, epoch, on_first
-        self._app, self._module = context.settings.catalogue[plan.app], container.key[1]
-        self._store, self._log = context.new_store(self._app, self._module), Log()
-        self._lineage: int | None = None
-        self._staged_outputs: list[tuple[int, Item]] = []
-        self._staged: Changes = {}
-        self._receiving: TransferReceiver | None = None
-        self._restoring: TransferSender | None = None
-        self._keeps_container = False
+            if self._instance.journal:
+                self._instance.journal.forget_before(min(positions))
 
     @property
-    def has_checkpoint(self) -> bool:
-        return self._lineage is not None
+    def _interval_s(self) -> float:
+        has_standby = any(target.ahead and self._takes_inputs(target) for target in self._targets.values())
+        return self._context.settings.timing.checkpoint_s / (_STANDBY_SENDS if has_standby else 1)
 
-    def rewire(self, plan: Plan) -> None:
-        owner = plan.modules[self._module].owner
-        if self._receiving is None or self._receiving.channel.peer != owner:
-            self._stop_restoring()
-            channel = StateChannel(self._context, plan.device, plan.session, self._module, self._epoch, owner)
-            self._receiving = TransferReceiver(channel, self)
-        # No sooner, so that it does not slow the start of the containers that are needed now.
-        if plan.deployed and not self._keeps_container and self._context.node.slots:
-            self._keeps_container = True
-            self._container.stand_by(+1)
+    def _hear_holds(self, target: _Target, holds: Holds) -> None:
+        target.replays = holds.replays
+        if holds.position is not None and target.position is not None:
+            # It may be ahead of what it has been sent, as a former owner is. Only that much is counted.
+            sent_to = target.sending.header.position if target.sending else target.sent_to
+            target.position = max(target.position, min(holds.position, sent_to))
+            self.release()
 
-    def close(self) -> None:
-        self._stop_restoring()
-        # It refers back to this backup, whose state would then wait for the collector.
-        self._receiving = None
-        if self._keeps_container:
-            self._container.stand_by(-1)
+    def _checkpoint(self) -> None:
+        instance = self._instance
+        if self._is_repeatable:
+            self._feed.measure()
+            self._tend_journal()
+        for target in self._targets.values():
+            if target.sending is None and target.position != instance.position:
+                self._begun_at = instance.position, instance.input_bytes
+                self._alarm.cancel()
+                self._update(target)
 
-    def receive(self, message: StateBody) -> None:
-        if self._receiving is None or message.from_epoch != self._receiving.channel.peer.epoch:
+    def _tend_journal(self) -> None:
+        """It is kept until inputs are known not to pay, so that the first checkpoint can be the cheaper too."""
+        instance = self._instance
+        if not self._is_repeatable or (self._feed.is_known and not self._feed.prefers_inputs):
+            instance.journal = None
+        elif instance.journal is None:
+            instance.journal = Journal(instance.position)
+
+    def _takes_inputs(self, target: _Target) -> bool:
+        return target.replays and self._feed.prefers_inputs and self._instance.journal is not None
+
+    def _update(self, target: _Target) -> None:
+        journal, since = self._instance.journal, target.sent_to
+        if journal and journal.first <= since and self._takes_inputs(target):
+            self._send(target, since, {INPUTS_KEY: (since, journal.packed(since))}, is_inputs=True)
+        else:
+            self._send_changes(target, target.position)
+
+    def _send_changes(self, target: _Target, since: int | None) -> None:
+        store = self._instance.store
+        if since is not None and since < store.horizon:
+            since = None
+        self._send(target, since, store.changes(since), is_inputs=False)
+
+    def _send(self, target: _Target, since: int | None, content: Changes, *, is_inputs: bool) -> None:
+        instance = self._instance
+        header = instance.header("inputs" if is_inputs else "checkpoint", since)
+        if self._is_repeatable and target.channel.peer.node != self._context.id:
+            header.inputs_follow = self._feed.prefers_inputs
+
+        def done() -> None:
+            target.sending, target.sent_to = None, header.position
+            if not is_inputs:
+                target.position = header.position
+                self._follow_phases(target, is_standby=target.ahead is not None)
+                self.release()
+            if not is_inputs and since is None and header.inputs_follow:
+                # All that came while the snapshot was on its way. A move may be waiting for it.
+                self._update(target)
+            elif target.position != instance.position:
+                self._alarm.set(self._interval_s)
+                self.progressed()
+
+        outputs = [] if is_inputs else instance.outlet.log.since(since or 0)
+        target.sending = TransferSender(target.channel, header, outputs, content, done)
+
+    def _follow_phases(self, target: _Target, *, is_standby: bool) -> None:
+        if not is_standby:
+            target.ahead = None
             return
-        if isinstance(message, Chunk):
-            self._receiving.receive(message)
-        elif isinstance(message, Got) and self._restoring:
-            self._restoring.got(message)
-        elif isinstance(message, Want) and self._restoring is None:
-            header = Header("restore", None, self._log.end, 0, self._log.floor, self._store.horizon)
-            outputs, changes = self._log.since(0), self._store.changes(None)
-            self._restoring = TransferSender(self._receiving.channel, header, outputs, changes, lambda: None)
-
-    def begin(self, header: Header) -> bool:
-        self._staged_outputs, self._staged = [], {}
-        return header.since is None or (header.lineage == self._lineage and header.since <= self._log.end)
-
-    def holds(self, header: Header) -> int | None:
-        return self._log.end if header.lineage == self._lineage else None
-
-    def take(self, header: Header, outputs: list[tuple[int, Item]], changes: Changes) -> None:
-        self._staged_outputs += outputs
-        self._staged |= changes
-
-    def finish(self, header: Header) -> None:
-        outputs, changes = self._staged_outputs, self._staged
-        self._staged_outputs, self._staged = [], {}
-        if header.lineage == self._lineage and header.position < self._log.end:
-            return  # The source of a live move was ahead of its destination.
-        if header.since is None:
-            self._store, self._log = self._context.new_store(self._app, self._module), Log()
-        for seq, item in outputs:
-            self._log.append(seq, item)
-        self._log.skip_to(header.position)
-        self._log.forget_before(header.floor)
-        for key, (changed_at, value) in changes.items():
-            self._store.write(key, changed_at, value)
-        self._store.forget_deletions_before(header.position)
-        is_first, self._lineage = self._lineage is None, header.lineage
-        if is_first:
-            self._on_first()
-
-    def _stop_restoring(self) -> None:
-        if self._restoring:
-            self._restoring.cancel()
-        self._restoring = None
+        if target.ahead is None:
+            target.ahead = MoveMachine("standby", "prefill")
+            self._context.agenda.emit(EnteredPhase("prefill"))
+        if target.ahead.phase == "prefill" and target.position is not None:
+            self._context.agenda.emit(EnteredPhase(target.ahead.take("filled")))

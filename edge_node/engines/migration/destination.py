@@ -5,21 +5,29 @@ from collections.abc import Callable
 from itertools import pairwise
 
 from edge_node.engines.events import EnteredPhase
-from edge_node.engines.execution.instance import Digests, Instance
+from edge_node.engines.execution.instance import Instance
+from edge_node.engines.execution.journal import Digests
+from edge_node.engines.execution.seat import Handoff, HeldState
+from edge_node.engines.migration.backup import Backup
 from edge_node.engines.migration.fault_injection import MoveFaults
-from edge_node.engines.migration.phases import RESTORE, IllegalStepError, MoveMachine, Step
+from edge_node.engines.migration.phases import (
+    RESTORE,
+    SIDE_BY_SIDE_TASKS,
+    IllegalStepError,
+    MoveMachine,
+    Step,
+)
 from edge_node.engines.migration.transfer import Sink, StateChannel, TransferReceiver
 from edge_node.engines.state_mirror import Changes
 from fogtrail.agenda import Alarm
+from fogtrail.flows.log import Log
 from fogtrail.protocol.control import CopyState
 from fogtrail.protocol.plan import Move
 from fogtrail.protocol.records import Migration
-from fogtrail.protocol.state import Chunk, Compare, Compared, Header, Need, Purpose, StateBody, Want
+from fogtrail.protocol.state import Chunk, Compare, Compared, Header, Need, Purpose, StateBody, Stepped, Want
 from fogtrail.protocol.tasks import Item
 from fogtrail.site import Phase
 
-# In a live move, two copies must agree on this many tasks, if tasks are flowing at all.
-_SIDE_BY_SIDE_TASKS = 10
 # A transfer that has made no headway for this many times `silence_s` has failed.
 _STALL_SILENCES = 4
 # So has a replay whose lag has not shrunk to this share in `start_s`.
@@ -29,7 +37,7 @@ _LAST_TRANSFERS = ("restore", "final", "fill")
 
 
 class MoveDestination:
-    """The destination of one move, or of a restore if `move` is None.
+    """The destination of one move, or of a restore if `move` is None. `standby` is a backup here to start from.
 
     It sends no output until its state is known to be the source's. `on_state` hears exactly once: "ready" on
     entering `switch`, or why the copy is of no use. After that it does nothing but acknowledge.
@@ -40,14 +48,18 @@ class MoveDestination:
         instance: Instance,
         channel: StateChannel,
         move: Move | None,
+        standby: Backup | None,
         faults: MoveFaults,
         on_state: Callable[[CopyState, str], None],
     ) -> None:
         self.channel, self._instance, self._move, self._on_state = channel, instance, move, on_state
         self._context = context = channel.context
-        self._machine = MoveMachine(move.mode if move else RESTORE)
+        self._machine = MoveMachine(move.manner if move else RESTORE)
         self._entered_at: dict[Phase, float] = {}
         self._has_asked = self._has_ended = self._awaits_comparison = False
+        # The standby for as long as it is waited for, and then the position that it had.
+        self._standby = standby
+        self._started_from: int | None = None
         # The last transfer that has arrived whole.
         self._arrived: Purpose | None = None
         self._asked_for_key: str | None = None
@@ -56,17 +68,27 @@ class MoveDestination:
         self._rounds, self._one_way_s, self._downtime_s = 0, 0.0, 0.0
         self._retrying = Alarm(context.agenda, self._retry)
         self._stalling = Alarm(context.agenda, self._stalled)
-        sink: Sink = self
+        self._sink: Sink = self
         if move:
             state_bytes = instance.app.modules[instance.module].ram_mb * 1e6
-            sink = faults.guard(self, state_bytes, lambda: self._receiving.received_bytes, self._fail)
-        self._receiving: TransferReceiver = TransferReceiver(channel, sink)
+            self._sink = faults.guard(self, state_bytes, lambda: self._receiving.received_bytes, self._fail)
+        self._receiving: TransferReceiver = TransferReceiver(channel, self._sink)
         self._mark("start", context.now)
+        if standby:
+            standby.on_progress = self._standby_progressed
+            self._expect_headway()
 
     def close(self) -> None:
         self._has_ended = True
+        if self._standby and self._standby.on_progress == self._standby_progressed:
+            self._standby.on_progress = None
         self._retrying.cancel()
         self._stalling.cancel()
+
+    @property
+    def was_current(self) -> bool:
+        """Whether it came from a standby that had been replaying inputs."""
+        return "catch_up" in self._entered_at and "copy" not in self._entered_at
 
     def record(self) -> Migration:
         assert self._move is not None
@@ -108,9 +130,7 @@ class MoveDestination:
             return
         # The source is not disturbed until the container is running. A backup has nothing to lose.
         if not self._has_asked and (instance.is_loaded or self._move is None):
-            self._has_asked = True
-            self._expect_headway()
-            self._retry()
+            self._begin()
         if self._move and instance.intake.forgotten:
             self._fail("the inputs that it had to replay were gone")
             return
@@ -135,6 +155,10 @@ class MoveDestination:
             step, self._one_way_s = "asked", max(0.0, now - header.echo - header.held_s) / 2
         # Service stopped when the source did, not when the news came.
         self._take(step, now - header.stopped_s - self._one_way_s if machine.after(step) == "stop" else now)
+        if header.since is None and self._started_from is not None and step == "asked":
+            # The standby's state is of another history.
+            store = self._context.new_store(instance.app, instance.module)
+            instance.start_from(Handoff(HeldState(store, Log(), header.lineage)))
         if header.purpose != (machine.purpose if self._move else "restore"):
             raise IllegalStepError(f"a {machine.mode} move sends no `{header.purpose}` in `{machine.phase}`")
         self._rounds += 1
@@ -174,6 +198,38 @@ class MoveDestination:
             self._stalling.reset(timing.start_s)
         self.progressed()
 
+    def _begin(self) -> None:
+        instance, standby = self._instance, self._standby
+        if standby and standby.is_open and not standby.is_current:
+            return
+        self._has_asked, self._standby = True, None
+        if standby and standby.is_open:
+            # A move that is to fail needs a transfer to fail in.
+            needs_nothing = standby.is_verified and self._machine.after("current") and self._sink is self
+            handoff = standby.lend(self.channel.epoch)
+            self._started_from = handoff.state.position
+            instance.start_from(handoff)
+            if needs_nothing:
+                self._take_over(handoff.state.position)
+                return
+        self._expect_headway()
+        self._retry()
+
+    def _take_over(self, position: int) -> None:
+        """It has agreed with the source all along, so it sends its outputs at once. Receivers drop the repeats."""
+        instance = self._instance
+        self._take("current")
+        self.channel.send(Stepped(*self.channel.address, "current"))
+        self._stalling.reset(self._context.settings.timing.start_s)
+        self._retrying.reset(self._context.settings.timing.retry_s)
+        instance.intake.listen_from(position)
+        instance.outlet.speak()
+        instance.execute(after_pause=False)
+
+    def _standby_progressed(self) -> None:
+        self._expect_headway()
+        self.progressed()
+
     def _take(self, step: Step, at: float | None = None) -> None:
         phase = self._machine.take(step)
         if phase not in self._entered_at:
@@ -191,9 +247,17 @@ class MoveDestination:
         if 0 < (lag := instance.intake.lag or 0) < self._lag_to_beat:
             self._lag_to_beat = _GAINING * lag
             self._stalling.reset(self._context.settings.timing.start_s)
-        has_run_enough = instance.position >= self._replay_from + _SIDE_BY_SIDE_TASKS
+        if self.was_current:
+            if instance.is_loaded and not instance.intake.has_backlog:
+                self._caught_up()
+            return
+        has_run_enough = instance.position >= self._replay_from + SIDE_BY_SIDE_TASKS
         if has_run_enough and not instance.intake.has_backlog and not self._awaits_comparison:
             self._compare()
+
+    def _caught_up(self) -> None:
+        self.channel.send(Stepped(*self.channel.address, "caught_up"))
+        self._take("caught_up")
 
     def _compare(self) -> None:
         instance, self._awaits_comparison = self._instance, True
@@ -204,11 +268,16 @@ class MoveDestination:
 
     def _retry(self) -> None:
         if self._machine.phase == "start":
-            self.channel.send(Want(*self.channel.address, self._context.now))
+            lineage = None if self._started_from is None else self._instance.lineage
+            self.channel.send(Want(*self.channel.address, self._context.now, self._started_from, lineage))
         elif self._machine.phase != "catch_up":
             return
-        elif self._instance.is_loaded:
+        elif self._instance.is_loaded and not self.was_current:
             self._compare()
+        elif self._instance.is_loaded and self._instance.intake.lag is None:
+            # A sender with nothing to send need not be heard.
+            self._caught_up()
+            return
         self._retrying.set(self._context.settings.timing.retry_s)
 
     def _expect_headway(self) -> None:

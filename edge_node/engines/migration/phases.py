@@ -4,12 +4,17 @@ Both ends of a move run the same machine. The source takes a step when it has do
 destination when it sees the result. A phase's work is the same in every mode:
 
     phase     source                                      destination                        who serves
+    prefill   sends a snapshot to the predicted node      loads it, as a backup              source
+    follow    sends it the inputs, or the changes         replays or loads them              source
     start     waits to be asked                           starts its container, then asks    source
     copy      sends a snapshot, or what changed since     loads it                           source
     stop      pauses, and sends what is left              loads it, and resumes              nobody
     fetch     sends the values of the keys that it named  runs tasks as their keys come      destination
     catch_up  keeps a digest of its outputs and writes    replays the inputs in silence      source
     switch    waits for the plan to dismiss it            waits for the plan to promote it   destination
+
+A standby has the first two before there is a move. The handover begins the move, in `start`, from either of them;
+the destination then waits there until the standby is current.
 
 Any phase can also end in failure, after which the source serves on. That is the plan's business.
 """
@@ -21,6 +26,9 @@ from fogtrail.protocol.state import Purpose
 from fogtrail.site import Mode, Phase
 
 Step = Literal[
+    "filled",  # A standby holds its first checkpoint.
+    "current",  # It has been repeating the source's tasks, and so needs nothing more from it.
+    "caught_up",  # It has run every task that the senders have.
     "asked",  # The destination has asked for the state.
     "changed",  # A round has arrived, and so much has changed meanwhile that another pays.
     "copied",  # The last round has arrived.
@@ -57,9 +65,20 @@ TRANSITIONS: Mapping[Mode, Transitions] = {
         ("copy", "copied"): "catch_up",
         ("catch_up", "compared"): "switch",
     },
+    "standby": {
+        ("prefill", "filled"): "follow",
+        ("start", "current"): "catch_up",
+        ("catch_up", "caught_up"): "switch",
+        # One that was kept current by changes goes as in `live`, but is sent only the last of them.
+        ("start", "asked"): "copy",
+        ("copy", "copied"): "catch_up",
+        ("catch_up", "compared"): "switch",
+    },
 }
 # A restore is a move whose source is a backup, and so has stopped already.
 RESTORE: Mode = "cold"
+# Two copies must agree on this many tasks, if tasks are flowing at all, before the second may send outputs.
+SIDE_BY_SIDE_TASKS = 10
 
 
 class IllegalStepError(RuntimeError):
@@ -72,10 +91,10 @@ class MoveMachine:
     `phase` changes only by `take`, and only as TRANSITIONS says.
     """
 
-    def __init__(self, mode: Mode) -> None:
+    def __init__(self, mode: Mode, phase: Phase = "start") -> None:
         self.mode = mode
         self._transitions = TRANSITIONS[mode]
-        self._phase: Phase = "start"
+        self._phase = phase
 
     @property
     def phase(self) -> Phase:

@@ -1,12 +1,13 @@
 """The source's side of a move: what it does in each of the phases of `migration.phases`."""
 
 from edge_node.engines.events import EnteredPhase
-from edge_node.engines.execution.instance import Digests, Instance
+from edge_node.engines.execution.instance import Instance
+from edge_node.engines.execution.journal import Digests
 from edge_node.engines.migration.checkpoints import CheckpointSender
 from edge_node.engines.migration.phases import MoveMachine, Step
 from edge_node.engines.migration.transfer import StateChannel, TransferSender
 from edge_node.engines.state_mirror import Changes, size_bytes
-from fogtrail.protocol.state import Compare, Compared, Got, Need, StateBody, Want
+from fogtrail.protocol.state import Compare, Compared, Got, Need, StateBody, Stepped, Want
 from fogtrail.site import Mode
 
 # Pre-copy stops once what is left is this small, has ceased to shrink, or has had this many rounds.
@@ -56,7 +57,13 @@ class MoveSource:
         phase = self._machine.phase
         if isinstance(message, Want) and phase == "start":
             self._asked_at = message.t, self._context.now
+            if self._can_send_changes(message):
+                self._copied_to = message.since
             self._take("asked")
+        elif isinstance(message, Stepped):
+            # It only tells, so it may be lost or late.
+            if self._machine.after(message.step):
+                self._take(message.step)
         elif isinstance(message, Compare):
             self._comparison = message
             self.progressed()
@@ -78,6 +85,12 @@ class MoveSource:
                 self._take("copied")
             if self._machine.phase == "catch_up":
                 self._take("compared")
+
+    def _can_send_changes(self, want: Want) -> bool:
+        instance = self._instance
+        if want.since is None or want.lineage != instance.lineage:
+            return False
+        return instance.store.horizon <= want.since <= instance.position
 
     def _take(self, step: Step) -> None:
         before, phase = self._machine.phase, self._machine.take(step)

@@ -32,6 +32,8 @@ PHASES = {
     "postcopy": ["start", "stop", "fetch", "switch"],
     "hybrid": ["start", "copy", "stop", "fetch", "switch"],
     "live": ["start", "copy", "catch_up", "switch"],
+    # For a module whose changes are smaller than its inputs. See test_standby.py for the others.
+    "standby": ["start", "copy", "catch_up", "switch"],
 }
 
 

@@ -16,7 +16,7 @@ from edge_node.engines.node import NodeEngine
 from fogtrail.protocol.control import Propose
 from fogtrail.protocol.link_events import Send
 from fogtrail.protocol.records import Migration, PlacementChange
-from fogtrail.protocol.state import Chunk, Compare, Compared, Want
+from fogtrail.protocol.state import Chunk, Compare, Compared, Stepped, Want
 from fogtrail.site import MODES, Links
 from tests.edge_node.engines.stage import play, stage, street, walk
 from tests.edge_node.engines.test_migration import assert_as_in_one_process, heavy
@@ -35,9 +35,13 @@ def describe(effect):
             return f"proposes {describe_plan(body.plan)}"
         case Want() | Compare():
             return f"-> {effect.packet.to}  {type(body).__name__.lower()}"
+        case Stepped():
+            return f"-> {effect.packet.to}  stepped: {body.step}"
+        case Chunk(header=header) if header and header.purpose == "inputs":
+            return f"-> {effect.packet.to}  inputs" if effect.packet.to != "p" else None
         case Compared():
             return f"-> {effect.packet.to}  compared: {'same' if body.same else 'different'}"
-        case Chunk(header=header) if header and header.purpose not in ("checkpoint", "inputs"):
+        case Chunk(header=header) if header and header.purpose != "checkpoint":
             keys = "all keys" if header.since is None else "changed keys"
             return f"-> {effect.packet.to}  {header.purpose}: {'their values' if header.purpose == 'fill' else keys}"
     return None
@@ -80,7 +84,7 @@ def test_every_phase_of_a_mode_leads_to_switch_and_no_further(mode):
     transitions, leads_there = TRANSITIONS[mode], {"switch"}
     for _ in transitions:
         leads_there |= {phase for (phase, _), following in transitions.items() if following in leads_there}
-    assert leads_there == {"start", *transitions.values()}
+    assert leads_there == {"start", *transitions.values()} - {"follow"}
     assert not any(("switch", step) in transitions for step in get_args(Step))
 
 

@@ -4,7 +4,7 @@ from edge_node.engines.migration.transfer import StateChannel
 from fogtrail.protocol.records import Migration
 from fogtrail.protocol.state import Chunk
 from fogtrail.site import Links, Timing
-from tests.edge_node.engines.stage import A_TO_B, play, stage, street, walk
+from tests.edge_node.engines.stage import A_TO_B, node, play, stage, street, walk
 from tests.edge_node.engines.test_migration import assert_as_in_one_process, heavy
 from trials.simulation.faults import workload
 
@@ -33,7 +33,9 @@ def test_chunks_grow_only_on_a_fast_link(chunks, mbps, largest_kib):
 
 def test_large_checkpoints_trickle_during_a_move_and_flow_again_after_it(chunks):
     function = heavy(300, 1)
-    rig = play(stage(street(), None, {"w": A_TO_B}, function, links=Links(node_mbps=40)), 14)
+    # A parent with no slots replays nothing, so it is sent changes.
+    nodes = [*street()[:3], node("p", 300, 2, slots=0)]
+    rig = play(stage(nodes, None, {"w": A_TO_B}, function, links=Links(node_mbps=40)), 14)
     (move,) = rig.of(Migration)
 
     def kib_a_second(since, until):

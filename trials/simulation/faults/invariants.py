@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from edge_node.engines.execution.spare_room import Demand
 from fogtrail.routes import Topology, parent_rank
 from trials.simulation.faults.rig import Rig
 from trials.simulation.faults.workload import expected_results
@@ -11,8 +12,8 @@ def always(rig: Rig) -> Iterator[str]:
     owners: dict[tuple[str, str, int], str] = {}
     for name, engine in rig.engines.items():
         load = engine.hosting.load()
-        if min(load.slots, load.ram_mb, load.mips) < 0:
-            yield f"{name} is over its capacity: {load}"
+        if min(load.slots, load.ram_mb, load.mips) < 0 or not engine.hosting.room.has(Demand()):
+            yield f"{name} is over its capacity: {load}, and backups have {engine.hosting.room.taken}"
         for replica in engine.hosting.replicas:
             device = replica.instance.device
             key = device, replica.module, engine.hosting.hosted_devices[device].plan.revision

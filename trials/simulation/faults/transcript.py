@@ -89,6 +89,7 @@ def describe_plan(plan: Plan) -> str:
 
     entries = (
         f"{name} {'>'.join(map(at, entry.running_copies))} (backup {'>'.join(map(at, entry.backups))})"
+        + (f" (standby on {entry.standby})" if entry.standby else "")
         + (f" (former {at(entry.former)})" if entry.former else "")
         for name, entry in plan.modules.items()
     )

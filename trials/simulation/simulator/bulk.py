@@ -40,6 +40,10 @@ class BulkTransfer:
         # Addresses. None while it is stopped; slices that were sent on another no longer count.
         self._route: list[str] | None = None
 
+    @property
+    def arrived_bytes(self) -> int:
+        return self._arrived
+
     def add(self, size_bytes: int, on_arrived: Callable[[], None]) -> None:
         self._size += size_bytes
         self._parts.append((self._size, on_arrived))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fogtrail.application import Application
-from fogtrail.network.demand import checkpoint_bytes
+from fogtrail.network.demand import BackupFeed, backup_feed
 from fogtrail.protocol import topics
 from fogtrail.protocol.plan import Plan
 from fogtrail.site import Site
@@ -24,7 +24,7 @@ class Checkpoints:
     def __init__(
         self, site: Site, network: SimulatedNetwork, timeline: Timeline, is_served: Callable[[str], bool]
     ) -> None:
-        self._network, self._timeline, self._is_served = network, timeline, is_served
+        self._site, self._network, self._timeline, self._is_served = site, network, timeline, is_served
         self._every_s, self._random = site.timing.checkpoint_s, random.Random(f"{site.seed}/checkpoints")
         self._plans: dict[str, Plan | None] = {}
         # By device: each line, with what it adds to `_bytes_per_round`. The very object identifies a slow line.
@@ -49,13 +49,14 @@ class Checkpoints:
     def _open(self, device: str, app: Application, line: _Line) -> dict[str, int]:
         route = [*map(topics.node, self._network.route(*line[1:]) or line[1:])]
         counted: dict[str, int] = {}
+        feed = backup_feed(self._site, app, line[0], self._site.node[line[2]])
         if self._network.is_fast(route):
-            counted = dict.fromkeys(route[:-1], round(checkpoint_bytes(app, line[0], self._every_s)))
+            counted = dict.fromkeys(route[:-1], round(feed.size_bytes(self._every_s)))
             self._bytes_per_round.update(counted)
         else:
             now = self._timeline.now
             self._timeline.after(
-                self._random.random() * self._every_s, self._send, device, app, line, counted, now
+                self._random.random() * self._every_s, self._send, device, feed, line, counted, now
             )
         return counted
 
@@ -64,7 +65,7 @@ class Checkpoints:
             self._network.count_state(sender, size)
         self.start()
 
-    def _send(self, device: str, app: Application, line: _Line, token: object, since: float) -> None:
+    def _send(self, device: str, feed: BackupFeed, line: _Line, token: object, since: float) -> None:
         def is_wanted() -> bool:
             return self._lines[device].get(line) is token
 
@@ -72,7 +73,7 @@ class Checkpoints:
         if not is_wanted():
             return
         if not self._is_served(device):
-            timeline.after(self._every_s, self._send, device, app, line, token, since + self._every_s)
+            timeline.after(self._every_s, self._send, device, feed, line, token, since + self._every_s)
             return
         transfer, arrived = BulkTransfer(self._network, timeline, is_wanted), list[bool]()
 
@@ -84,7 +85,7 @@ class Checkpoints:
 
         def on_arrived() -> None:
             arrived.append(True)
-            timeline.after(self._every_s, partial(self._send, device, app, line, token, now))
+            timeline.after(self._every_s, partial(self._send, device, feed, line, token, now))
 
-        transfer.add(round(checkpoint_bytes(app, line[0], max(0.0, now - since))), on_arrived)
+        transfer.add(round(feed.size_bytes(max(0.0, now - since))), on_arrived)
         keep_going()

@@ -53,6 +53,8 @@ class SimulatedNetwork(Network):
         self._is_under_way: dict[_Part, bool] = {}
         self._arrived: set[tuple[_TransferKey, int]] = set()
         self._checkpoints: set[_TransferKey] = set()
+        # By device, module and node: the snapshots sent to a backup there, and their sizes or their transfers.
+        self._snapshots: dict[tuple[str, str, str], list[int | BulkTransfer]] = {}
         self._wire_free_at: dict[tuple[str, str, bool], float] = {}
         self._seconds_per_byte: dict[tuple[str, str], float] = {}
 
@@ -68,7 +70,7 @@ class SimulatedNetwork(Network):
         if isinstance(chunk, Chunk):
             key = chunk.device, chunk.session, chunk.module, chunk.from_epoch, chunk.to_epoch, chunk.transfer
             if chunk.header:
-                self._note_header(key, chunk)
+                self._note_header(key, chunk, packet.to)
             is_heavy = key not in self._weightless and weight_bytes(chunk)
             if is_heavy and not self._send_heavy(sender, hop, packet, key):
                 return
@@ -98,6 +100,11 @@ class SimulatedNetwork(Network):
     def count_state(self, sender: str, size_bytes: int) -> None:
         self.sent_bytes[sender]["state"] += size_bytes
 
+    def take_snapshot_bytes(self, device: str, module: str, node: str) -> int:
+        """What has arrived of the last snapshot for the backup on that node. It is told once."""
+        parts = self._snapshots.pop((device, module, node), ())
+        return sum(part if isinstance(part, int) else part.arrived_bytes for part in parts)
+
     def seconds_per_byte(self, sender: str, receiver: str) -> float:
         """Between two nodes' addresses, on the slowest of the links that join them."""
         known = self._seconds_per_byte.get((sender, receiver))
@@ -118,15 +125,16 @@ class SimulatedNetwork(Network):
         stream.stream.most_waiting_bytes = math.inf
         return stream
 
-    def _note_header(self, key: _TransferKey, chunk: Chunk) -> None:
+    def _note_header(self, key: _TransferKey, chunk: Chunk, node: str) -> None:
         """An instance's first checkpoint is of a state that has yet to grow. `Checkpoints` sends the later changes."""
         assert chunk.header is not None
         if chunk.header.purpose == "checkpoint":
             first = self._first_checkpoints.setdefault(key[:3], chunk.to_epoch)
             if first == chunk.to_epoch or chunk.header.since is not None:
                 self._weightless.add(key)
-            else:
+            elif key not in self._checkpoints:
                 self._checkpoints.add(key)
+                self._snapshots[chunk.device, chunk.module, node] = []
 
     def _send_heavy(self, sender: str, hop: str, packet: Packet, key: _TransferKey) -> bool:
         """Says whether the packet may go on as a small one, since its weight has crossed before."""
@@ -139,14 +147,22 @@ class SimulatedNetwork(Network):
         if onward is None or self.fault_delay_s(sender, hop) is None:
             return False
         route = [sender, *map(topics.node, onward)]
+        snapshot = (
+            self._snapshots.get((chunk.device, chunk.module, packet.to), [])
+            if key in self._checkpoints
+            else []
+        )
         if part in self._is_under_way:
             # Real chunks would keep arriving, and show that the transfer is alive.
             super().send(sender, hop, replace(packet, body=replace(chunk, transfer=0, pieces=[])))
         elif key not in self._transfers and self.is_fast(route):
             self._send_whole(sender, hop, packet, part)
+            if len(route) == 2:
+                snapshot.append(weight_bytes(chunk))
         else:
             if key not in self._transfers:
                 self._transfers[key] = BulkTransfer(self, self._timeline, partial(self.is_wanted, chunk))
+                snapshot.append(self._transfers[key])
             self._transfers[key].add(weight_bytes(chunk), partial(self._slices_arrived, route, packet, part))
         self._is_under_way[part] = True
         if key in self._transfers:

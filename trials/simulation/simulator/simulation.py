@@ -23,7 +23,7 @@ from fogtrail.application import SENSOR
 from fogtrail.apps.sensors import open_sensor
 from fogtrail.errors import InputError
 from fogtrail.protocol.control import Question
-from fogtrail.protocol.records import AnyRecord, Migration
+from fogtrail.protocol.records import AnyRecord, Event, Migration
 from fogtrail.protocol.state import Chunk
 from fogtrail.site import Fault, Site, Walker
 from trials.simulation.simulator import optimal
@@ -35,6 +35,7 @@ from trials.simulation.simulator.measured_links import RecordedStation
 from trials.simulation.simulator.nodes import SimulatedNode
 from trials.simulation.simulator.pricing import Pricing
 from trials.simulation.simulator.service import Service
+from trials.simulation.simulator.standbys import reckon_standby
 from trials.simulation.simulator.state import CHUNK_KB, SizedModules
 from trials.simulation.simulator.tails import add_tails
 from trials.simulation.simulator.traffic import Traffic
@@ -94,8 +95,9 @@ class Simulation:
             for node in site.nodes
         }
         self.walks = {w.id: self.measured.walks.get(w.id) or open_walk(site, w) for w in site.walkers}
-        # Only the built-in policies are known to act at the edge of coverage alone. Faults make reports matter.
-        may_doze = not every_report and site.policy in (*BUILT_IN, OPTIMAL)
+        # Only the built-in policies are known to act at the edge of coverage alone. Faults make reports matter,
+        # and so does predicting the next node.
+        may_doze = not every_report and site.policy in (*BUILT_IN, OPTIMAL) and site.migration != "standby"
         may_doze &= all(fault.kind == "fail-migrations" for fault in site.faults)
         coverage = Coverage(site.nodes)
         self.devices = {w.id: self._new_device(w, self.walks[w.id], coverage, may_doze) for w in site.walkers}
@@ -253,5 +255,14 @@ class Simulation:
         if isinstance(record, Migration):
             app = self.site.applications[self.devices[record.device].walker.app]
             resent = self.site.model.dirty_share if record.mode in ("precopy", "hybrid") else 0.0
-            record.bytes = round(self._modules.size_bytes(app, record.module) * (1 + resent))
+            # A standby's bytes went ahead, and are in its own event.
+            share = 0.0 if record.mode == "standby" else 1 + resent
+            record.bytes = round(self._modules.size_bytes(app, record.module) * share)
+        elif isinstance(record, Event) and record.kind == "standby" and record.device and record.node:
+            app, module = (
+                self.site.applications[self.devices[record.device].walker.app],
+                record.data["module"],
+            )
+            snapshot_bytes = self.network.take_snapshot_bytes(record.device, module, record.node)
+            reckon_standby(record, self.site, app, self._modules.size_bytes(app, module), snapshot_bytes)
         self.records.append(record)

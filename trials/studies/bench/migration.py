@@ -30,6 +30,8 @@ _NODES = (roomy_node("a", 1), roomy_node("b", 1, 100), roomy_node("parent", 2, s
 # A move's effects are looked for until this long after it, and then until a task is no slower than this.
 _AFTERMATH_S, _SETTLED_MS = 1.0, 50.0
 _MOVE_PATIENCE_S = 300.0
+# A standby needs a walk to predict, which is the `follow` benchmark's.
+_MODES = tuple(mode for mode in MODES if mode != "standby")
 
 
 @dataclass
@@ -112,7 +114,7 @@ async def _shuttle(testbed: Testbed, moves: int, peaks: _Peaks, settling: _Settl
         peaks.sample()
         return len(records) > len(done)
 
-    for mode, source in zip(MODES * moves, itertools.cycle("ab")):
+    for mode, source in zip(_MODES * moves, itertools.cycle("ab")):
         for node in "ab":
             _tell(testbed, node, Configure("dapt", mode))
         await asyncio.sleep(0.1)
@@ -123,13 +125,13 @@ async def _shuttle(testbed: Testbed, moves: int, peaks: _Peaks, settling: _Settl
         _tell(testbed, source, Drain(on=False))
         record = records[len(done)]
         done.append(_Move(record, since_s, await settling.wait(f"a {mode} move", record.t + _AFTERMATH_S)))
-        log.info("move %d of %d: %s, %s ms", len(done), len(MODES) * moves, mode, brief(record.total_ms))
+        log.info("move %d of %d: %s, %s ms", len(done), len(_MODES) * moves, mode, brief(record.total_ms))
     return done
 
 
 def _figures(label: str, done: list[_Move], tasks: Tasks, steady_ms: float) -> Iterator[Figure]:
     stalls_ms = {}
-    for mode in MODES:
+    for mode in _MODES:
         moves = [move for move in done if move.record.mode == mode]
         spans = [(tasks.due_s >= move.since_s) & (tasks.due_s < move.until_s) for move in moves]
         stalls_ms[mode] = [float(tasks.latency_ms[span].max()) - steady_ms for span in spans]

@@ -2,6 +2,7 @@ import pytest
 from msgspec.structs import replace
 
 from edge_node.policies.loading import BUILT_IN
+from fogtrail.application import Module
 from fogtrail.protocol.records import Event, Handover, Migration
 from fogtrail.site import MODES, Fault, Limits, Links, Model
 from tests.trials.simulation.simulator.street import AT_HOME_S, HEADERS_S, homes, of, simulate, street, walk
@@ -31,10 +32,24 @@ def test_each_mode_pauses_for_as_long_as_its_share_of_the_state_takes():
     runs = {mode: simulate(street(migration=mode), 35, ACROSS) for mode in MODES}
     downtime_ms = {mode: of(run, Migration)[0].downtime_ms for mode, run in runs.items()}
     # 4 ms of latency, 20 ms to stop and resume, and 64 MB, or 7.5% of it, at 10 Gbit/s.
-    expected = {"cold": 75.2, "precopy": 27.84, "postcopy": 24, "hybrid": 24, "live": 0}
+    expected = {"cold": 75.2, "precopy": 27.84, "postcopy": 24, "hybrid": 24, "live": 0, "standby": 0}
     assert downtime_ms == pytest.approx(expected, abs=0.1)
     interrupted = {mode: metrics(run)["tit"] for mode, run in runs.items()}
     assert interrupted["live"] == 0 and 2 <= interrupted["precopy"] <= 4 and 7 <= interrupted["cold"] <= 10
+
+
+@pytest.mark.parametrize(("seconds", "waits_s"), [(60, 0), (15, 9.7)])
+def test_a_standby_is_filled_at_the_links_speed_and_then_follows_by_inputs(seconds, waits_s):
+    site = street(migration="standby", links=Links(node_mbps=10))
+    site.applications["chain"].modules["m0"] = Module(run="x.py:x", params={"state_mb": 16})
+    simulation = simulate(site, seconds + 15, walk((0, 0), (5, 0), (seconds, 300)))
+    (handover,), (move,) = of(simulation, Handover), of(simulation, Migration)
+    # With their headers the 16 MiB take 14.4 s. The quick walker gives them 4.7.
+    assert move.mode == "standby" and move.t - handover.t == pytest.approx(waits_s, abs=0.1 + waits_s / 20)
+    (cost,) = (event.data for event in of(simulation, Event) if event.kind == "standby")
+    assert cost["outcome"] == "used"
+    assert cost["bytes"] == pytest.approx(16 * 2**20 + 52_700 * cost["seconds"], rel=0.01)
+    assert cost["cpu_s"] == pytest.approx(0.1 * cost["seconds"])
 
 
 def test_a_slow_link_makes_a_long_move_and_not_a_failed_one():
