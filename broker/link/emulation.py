@@ -103,7 +103,7 @@ class Emulation:
         self._model.begin_trace(topics.id_of(self._me), at)
 
     def is_cut(self, peer_id: str) -> bool:
-        return any(order.loss >= 1 for order in self._impairments_of(peer_id))
+        return bool(self._impairments) and any(order.loss >= 1 for order in self._impairments_of(peer_id))
 
     def carry(self, sender: str, channel: Channel, size: int, sent: float | None, deliver: Deliver) -> None:
         extra_s = 0.0

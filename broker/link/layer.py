@@ -211,6 +211,9 @@ class Link:
             )
 
     def _deliver(self, sender: str, packets: list[Packet]) -> None:
+        # It may have waited behind a backlog since before the cut.
+        if self.emulation.is_cut(topics.id_of(sender)):
+            return
         if sender.startswith("node/"):
             self._failure_detector.heard(sender[5:])
         self._tell([Received(sender, packet) for packet in packets])

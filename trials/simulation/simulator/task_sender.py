@@ -148,6 +148,9 @@ class TaskSender:
     def _cross(self, flight: _Flight, attempt: int, target: int, crossing: Crossing, passed: int) -> None:
         if flight.attempt != attempt:
             return
+        if passed and self._network.is_cut(*crossing.hops[passed - 1][:2]):
+            self._send_again(flight, attempt)
+            return
         if passed == len(crossing.hops):
             self._reach(flight, attempt, target, crossing)
             return
@@ -179,7 +182,7 @@ class TaskSender:
             self.send_held()
 
     def _send_again(self, flight: _Flight, attempt: int) -> None:
-        """A connection broke with the tasks in it. The device still has them."""
+        """A connection broke, or was cut, with the tasks in it. The device still has them."""
         if flight.attempt == attempt:
             flight.attempt += 1
             self._held = deque(sorted([*self._held, flight], key=lambda each: each.run.seq))

@@ -125,12 +125,19 @@ class Network:
         self._timeline.at(time_s, self.deliver, sender, hop, packet)
 
     def deliver(self, sender: str, hop: str, packet: Packet) -> None:
+        if self.is_cut(sender, hop):
+            # It has waited behind a backlog, or been under way, since before the cut.
+            return
         party = self.parties.get(hop)
         # Between a node and a device, both directions go through the node's broker.
         if party and party.is_listening and (hop.startswith("node/") or self.parties[sender].is_listening):
             if self._silences and (silence := self._silences.get((sender, hop))):
                 silence.heard()
             party.hear(Received(sender, packet))
+
+    def is_cut(self, one: str, other: str) -> bool:
+        """Takes addresses."""
+        return bool(self._impairments) and any(loss >= 1 for _, loss in self._impairments_between(one, other))
 
     def impair(self, one: str, other: str | None, delay_s: float = 0.0, loss: float = 0.0) -> None:
         """Takes ids. A loss of 1 cuts the link, in silence; all zeros mend it."""
@@ -203,7 +210,7 @@ class Network:
             self.parties[watcher].hear(verdict)
 
     def _is_cut(self, watcher: str, node: str) -> bool:
-        return any(loss >= 1 for _, loss in self._impairments_between(watcher, topics.node(node)))
+        return self.is_cut(watcher, topics.node(node))
 
     def _impairments_between(self, one: str, other: str) -> list[tuple[float, float]]:
         a, b = topics.id_of(one), topics.id_of(other)

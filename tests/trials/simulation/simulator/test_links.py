@@ -126,6 +126,12 @@ def test_tasks_that_were_queued_at_a_node_that_died_are_sent_again():
     assert len(simulated_ms(site, 4)) == 400
 
 
+def test_a_cut_stops_what_was_already_queued_too():
+    site = uplink(node_mbps=2 * WALKER_MBPS, faults=(Fault("cut-link", 2, "low", "top", for_s=1),))
+    calm_ms = simulated_ms(replace(site, faults=()), 2).max()
+    assert simulated_ms(site, 2).max() > calm_ms + 900 < sent_ms(site, 2).max()
+
+
 def test_checkpoints_share_the_link_with_tasks():
     light, heavy = (
         simulated_ms(uplink(1, node_mbps=20, params={"state_mb": size, "change_per_s": 0.5}), 20)
