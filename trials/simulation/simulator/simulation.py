@@ -38,7 +38,7 @@ from trials.simulation.simulator.service import Service
 from trials.simulation.simulator.standbys import reckon_standby
 from trials.simulation.simulator.state import CHUNK_KB, SizedModules
 from trials.simulation.simulator.tails import add_tails
-from trials.simulation.simulator.traffic import Traffic
+from trials.simulation.simulator.traffic import Traffic, is_large
 from trials.simulation.simulator.walkers import Odometer, SimulatedDevice
 from trials.simulation.virtual.faults import inflict
 from trials.simulation.virtual.timeline import Timeline
@@ -99,7 +99,7 @@ class Simulation:
         # and so does predicting the next node.
         may_doze = not every_report and site.policy in (*BUILT_IN, OPTIMAL) and site.migration != "standby"
         may_doze &= all(fault.kind == "fail-migrations" for fault in site.faults)
-        coverage = Coverage(site.nodes)
+        coverage, self._is_large = Coverage(site.nodes), is_large(site)
         self.devices = {w.id: self._new_device(w, self.walks[w.id], coverage, may_doze) for w in site.walkers}
         pricing = Pricing(site, self.network, self.nodes, self.measured)
         self.network.route, self.network.is_wanted = pricing.path, self._is_wanted
@@ -159,7 +159,7 @@ class Simulation:
             if may_doze and not walker.gps_noise_m
             else None
         )
-        return SimulatedDevice(self._world, walker, walking, odometer, self.touch)
+        return SimulatedDevice(self._world, walker, walking, odometer, self.touch, only_scans=self._is_large)
 
     def _deploy(self, on_step: Callable[[float], None]) -> None:
         """The nodes find each other. Then all devices ask at once, and are waited for unless they cannot start."""

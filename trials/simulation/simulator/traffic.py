@@ -31,6 +31,11 @@ _RATE_STEP = 0.1
 _MEASURED_DELAY_STEP_S = 0.25
 
 
+def is_large(site: Site) -> bool:
+    """Whether it has too many tasks for any to be sent one by one."""
+    return sum(site.applications[walker.app].rate_hz for walker in site.walkers) > _MANY_TASKS_PER_S
+
+
 @dataclass
 class _User:
     id: str
@@ -56,8 +61,7 @@ class Traffic:
         self._site, self._network, self._timeline = site, network, timeline
         self._users: dict[str, _User] = {}
         self._zero_s = self._status_at = 0.0
-        tasks_per_s = sum(site.applications[walker.app].rate_hz for walker in site.walkers)
-        self._is_large = tasks_per_s > _MANY_TASKS_PER_S
+        self._is_large = is_large(site)
         self._shares = FairShares()
         # On a large site, the links that are busy. A dictionary, so that their order is the same in every run.
         self._contended: dict[LinkLoad, None] = {}

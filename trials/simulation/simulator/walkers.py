@@ -11,6 +11,7 @@ from device_client.session.events import Moved, SessionEvent
 from device_client.walking import Walking
 from fogtrail.geo import Point, distance_m
 from fogtrail.modules.worker import Worker
+from fogtrail.network.roaming import SCAN_S
 from fogtrail.protocol.control import Echo, Redirect
 from fogtrail.protocol.link_events import Received
 from fogtrail.site import Walker
@@ -48,6 +49,7 @@ class SimulatedDevice(VirtualDevice):
     """With an `odometer`, it is silent while it is too deep in its controller's range to be about to leave.
 
     Under a radio its link changes at every step, but it reports only as often as it scans, and when it roams.
+    With `only_scans`, it takes no steps between scans.
     """
 
     def __init__(
@@ -57,6 +59,8 @@ class SimulatedDevice(VirtualDevice):
         walking: Walking,
         odometer: Odometer | None,
         touch: Callable[[str], None],
+        *,
+        only_scans: bool = False,
     ) -> None:
         modules = world.site.applications[walker.app].modules
         pinned = {
@@ -67,6 +71,8 @@ class SimulatedDevice(VirtualDevice):
         self._first_report_at, self._next_report = 0.0, 0
         self._conditions = Conditions(walker.id)
         self.is_dozing = False
+        scan_steps = math.ceil(SCAN_S / world.site.timing.report_s - 1e-6)
+        self._stride = scan_steps if only_scans and walking.station else 1
 
     def start(self) -> None:
         self._first_report_at = self._world.timeline.now
@@ -117,12 +123,12 @@ class SimulatedDevice(VirtualDevice):
             self._world.record(event)
         skipped = int(min(max(0.0, self._quiet_s(moved) / report_s - 2), 1e9))
         self.is_dozing = skipped > 0
-        self._report_at(number + 1 + skipped)
+        self._report_at(number + self._stride + skipped)
 
     def _only_moves_radio(self, now: float) -> bool:
         """Takes a step that the session need not hear of, if this is one."""
         station = self.walking.station
-        if station is None or not self.session.is_deployed:
+        if station is None or self._stride > 1 or not self.session.is_deployed:
             return False
         before, last_scan = station.association, station.heard
         self.walking.advance(now, self._elapsed_s(now))
