@@ -15,6 +15,7 @@ FORMAT = 1
 SENSOR = "sensor"
 ACTUATOR = "actuator"
 MOST_MODULES = 64
+TASK_TIMEOUT_S = 30.0
 # Room for a flow between every two modules.
 _MOST_TABLES = 5000
 BUILT_IN_FOLDER = Path(__file__).parent / "apps"
@@ -24,6 +25,21 @@ class Sensor(msgspec.Struct, frozen=True, omit_defaults=True):
     source: str = "counter"
     interval_ms: Annotated[float, Meta(ge=0.01)] = 10.0
     params: dict[str, Any] = {}
+    # Readings are skipped while this many tasks have no result.
+    max_in_flight: Annotated[int, Meta(ge=1)] | None = None
+    # The source blocks until it has a reading, and `interval_ms` is only an estimate.
+    paced: bool = False
+
+
+class Actuator(msgspec.Struct, frozen=True, omit_defaults=True):
+    run: str | None = None
+
+
+class Http(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Where an unmodified server takes each task's POST."""
+
+    port: Annotated[int, Meta(ge=1, le=65535)]
+    path: str = "/"
 
 
 class Module(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -33,6 +49,13 @@ class Module(msgspec.Struct, frozen=True, omit_defaults=True):
     params: dict[str, Any] = {}
     pin: Literal["device"] | Annotated[int, Meta(ge=1)] | None = None
     deterministic: bool = True
+    # The longest that one task may take.
+    timeout_s: Annotated[float, Meta(gt=0)] = TASK_TIMEOUT_S
+    network: bool = False
+    env: dict[str, str] = {}
+    command: list[str] | None = None
+    http: Http | None = None
+    volume: str | None = None
 
 
 class Flow(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -49,6 +72,7 @@ class ApplicationFile(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=T
     sensor: Sensor = Sensor()
     modules: dict[str, Module]
     flows: list[Flow]
+    actuator: Actuator = Actuator()
 
 
 class Application(ApplicationFile, frozen=True, kw_only=True, dict=True):
@@ -116,10 +140,16 @@ def load_application(reference: str | Path, folder: Path = Path()) -> Applicatio
     written = file.convert(ApplicationFile, FORMAT)
     app = Application(**msgspec.structs.asdict(written), path=file.path.absolute())
     file.check_id(("name",), app.name)
+    _check_ends(file, app)
     _check_modules(file, app)
     _check_flows(file, app)
     _check_graph(file, app)
     return app
+
+
+def _check_ends(file: TomlFile, app: Application) -> None:
+    if (run := app.actuator.run) is not None and not all(run.rpartition(":")):
+        file.fail(("actuator", "run"), f"{run!r} names no function", 'Write it as "file.py:function".')
 
 
 def _check_modules(file: TomlFile, app: Application) -> None:
@@ -138,6 +168,23 @@ def _check_modules(file: TomlFile, app: Application) -> None:
             file.fail((*keys, "run"), f"{module.run!r} names no function", 'Write it as "file.py:function".')
         if module.image is not None and module.pin == "device":
             file.fail(keys, "a device runs no containers", "Remove `pin`, or use `run` in place of `image`.")
+        _check_container_keys(file, keys, module)
+
+
+def _check_container_keys(file: TomlFile, keys: tuple[str, str], module: Module) -> None:
+    for key in ("http", "command", "volume"):
+        if module.image is None and getattr(module, key) is not None:
+            file.fail(
+                (*keys, key), f"`{key}` is for a module with an `image`", "Remove it, or name an image."
+            )
+    if module.http is not None and not module.http.path.startswith("/"):
+        file.fail((*keys, "http"), "the path must begin with /", f'Write path = "/{module.http.path}".')
+    if module.volume is not None and module.http is None:
+        fix = "Add `http`, or keep the data in the module's state."
+        file.fail((*keys, "volume"), "only an HTTP service has a volume", fix)
+    if module.volume is not None and not module.volume.startswith("/"):
+        fix = 'Write the folder\'s whole path in the container, such as "/data".'
+        file.fail((*keys, "volume"), f"{module.volume!r} is not an absolute path", fix)
 
 
 def _check_flows(file: TomlFile, app: Application) -> None:
