@@ -90,6 +90,16 @@ class Link:
         sent, self._sent_bytes = self._sent_bytes, Counter()
         return dict(sent)
 
+    def take_round_trips_ms(self) -> dict[str, float]:
+        """To each watched node that has a broker to itself. They are timed from one call to the next."""
+        ports = {node: self._main.port(node) for node in self._failure_detector.nodes}
+        own = {node: port for node, port in ports.items() if port and port.holders == {node}}
+        return {node: ms for node, port in own.items() if (ms := port.connection.take_round_trip_ms())}
+
+    def address_towards(self, node: str) -> str | None:
+        port = self._main.port(node)
+        return port.connection.local_address if port else None
+
     def shed_backlog(self) -> None:
         """Connects to a node's own broker anew, which discards what waits there. Every lane resends."""
         if self._home:

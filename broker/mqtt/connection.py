@@ -103,6 +103,9 @@ class Connection:
         self._closed = False
         self._retry_s = _FIRST_RETRY_S
         self._up_at, self._evicted_at, self._evictions = 0.0, 0.0, 0
+        # The id of the request that is being timed, when it left, and the last one's round trip.
+        self._timed: tuple[int | None, float] = None, 0.0
+        self._round_trip_ms: float | None = None
         self._timer = self._loop.call_later(0, self._attempt)
 
     @property
@@ -157,6 +160,22 @@ class Connection:
         if self._client is not None and self._client.is_connected():
             self._client.unsubscribe(topic)
             self.flush()
+
+    @property
+    def local_address(self) -> str | None:
+        try:
+            return str(self._socket.getsockname()[0]) if self.up else None
+        except OSError:
+            return None
+
+    def take_round_trip_ms(self) -> float | None:
+        """The round trip that the last call began, if the broker has answered. It begins another."""
+        measured_ms, self._round_trip_ms = self._round_trip_ms, None
+        if self._client is not None and self.up:
+            # Any broker answers this at once, whatever its access rules.
+            self._timed = self._client.unsubscribe("fogtrail/round-trip")[1], self._loop.time()
+            self.flush()
+        return measured_ms
 
     @property
     def is_behind(self) -> bool:
@@ -228,6 +247,7 @@ class Connection:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         outcome.on_connect = self._connected
         outcome.on_subscribe = lambda *_: self._ready()
+        outcome.on_unsubscribe = lambda _client, _data, request, *_: self._answered(request)
         outcome.on_message = lambda _client, _data, message: self._received(
             message.topic, bytes(message.payload)
         )
@@ -243,6 +263,10 @@ class Connection:
             client.subscribe([(topic, 1) for topic in self._subscriptions])
         else:
             self._ready()
+
+    def _answered(self, request: int) -> None:
+        if request == self._timed[0]:
+            self._round_trip_ms = (self._loop.time() - self._timed[1]) * 1000
 
     def _ready(self) -> None:
         if self.up:
@@ -357,7 +381,7 @@ class Connection:
             self._client.on_socket_close = None
         self._timer.cancel()
         self._client, self.up, self.problem = None, False, problem
-        self._unsent_bytes, self._writing = 0, False
+        self._unsent_bytes, self._writing, self._timed = 0, False, (None, 0.0)
         self._splitter, self._unwritten = Splitter(), b""
         if self._closed:
             return

@@ -35,6 +35,9 @@ export class Connection {
   #evictions = 0;
   #upAt = 0;
   #evictedAt = 0;
+  // The request that is being timed, and the last one's round trip.
+  #timed = null;
+  #roundTripMs = null;
 
   /** `login` is {clientId, username, password}, and `quietS`: how long the broker may have nothing to say.
    * `onChange` hears of each success and each failure. */
@@ -64,6 +67,14 @@ export class Connection {
     if (!this.isUp || this.#socket.bufferedAmount > MOST_BUFFERED_BYTES) return false;
     this.#socket.send(mqtt.publish(topic, payload, qos ? this.#nextId() : null));
     return true;
+  }
+
+  /** The round trip that the last call began, if the broker has answered. It begins another. */
+  takeRoundTripMs() {
+    const measuredMs = this.#roundTripMs;
+    [this.#roundTripMs, this.#timed] = [null, { id: this.#nextId(), at: nowS() }];
+    if (this.isUp) this.#socket.send(mqtt.unsubscribe(this.#timed.id, "fogtrail/round-trip"));
+    return measuredMs;
   }
 
   reconnect() {
@@ -113,6 +124,8 @@ export class Connection {
       for (const [filter, handler] of this.#handlers) this.subscribe(filter, handler);
       this.#keepAlive();
       this.#onChange(true);
+    } else if (packet.type === "unsuback" && packet.id === this.#timed?.id) {
+      this.#roundTripMs = (nowS() - this.#timed.at) * 1000;
     } else if (packet.type === "publish") {
       if (packet.id) this.#socket.send(mqtt.puback(packet.id));
       for (const [filter, handler] of [...this.#handlers]) {

@@ -46,6 +46,12 @@ export class Link {
     return this.#failureDetector.up.length > 0;
   }
 
+  /** To each node that is up. They are timed from one call to the next. */
+  takeRoundTripsMs() {
+    const timed = this.#failureDetector.up.map((node) => [node, this.#ports.get(node)?.connection.takeRoundTripMs()]);
+    return new Map(timed.filter(([, ms]) => Number.isFinite(ms)));
+  }
+
   watch(node) {
     this.#failureDetector.add(node);
     const port = this.#port(node);

@@ -2,7 +2,7 @@
 
 import { MalformedError, joined, textOf, utf8 } from "./bytes.js";
 
-const [CONNACK, PUBLISH] = [2, 3];
+const [CONNACK, PUBLISH, UNSUBACK] = [2, 3, 11];
 // A node's broker passes on nothing larger.
 const MOST_PACKET_BYTES = 2 << 20;
 
@@ -93,6 +93,7 @@ function parse(first, body) {
     if (body.length !== 2) throw new MalformedError("a CONNACK has the wrong length");
     return { type: "connack", code: body[1] };
   }
+  if (first >> 4 === UNSUBACK) return { type: "unsuback", id: (body[0] << 8) + body[1] };
   if (first >> 4 !== PUBLISH) return { type: "other" };
   const qos = (first >> 1) & 3;
   const topicEnd = 2 + (body[0] << 8) + body[1];
