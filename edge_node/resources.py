@@ -45,8 +45,12 @@ class ResourceMonitor:
         node, place, containers = engine.context.node, engine.clustering.place, engine.hosting.containers
         lag_s, self._lag_s = self._lag_s, 0.0
         module_ms = {"/".join(key): c.micros / c.tasks / 1000 for key, c in containers.items() if c.tasks}
+        replay_ms, backups = (
+            sum(c.replay_micros for c in containers.values()) / 1000,
+            list(engine.hosting.backups),
+        )
         for container in containers.values():
-            container.micros = container.tasks = 0
+            container.micros = container.tasks = container.replay_micros = 0
         return NodeStatus(
             t=now,
             node=node.id,
@@ -66,4 +70,8 @@ class ResourceMonitor:
             lag_ms=lag_s * 1000,
             module_ms=module_ms,
             link_rtt_ms=engine.clustering.round_trips_ms,
+            backups=len(backups),
+            standbys=sum(backup.is_standby for backup in backups),
+            backup_mb=engine.hosting.room.taken.ram_mb,
+            replay_ms=replay_ms,
         )

@@ -149,6 +149,12 @@ class NodeStatus(Record, tag="NodeStatus"):
     link_rtt_ms: dict[str, float] = {}
     # Since the last status: the bytes of the messages that it sent to other nodes, on each lane.
     sent_bytes: dict[str, int] | None = None
+    # The backups that it holds, those of them that are standbys, and the `ram_mb` that they take.
+    backups: int | None = None
+    standbys: int | None = None
+    backup_mb: float | None = None
+    # Since the last status: the time in modules that replayed inputs for backups.
+    replay_ms: float | None = None
 
 
 LinkKind = Literal["link", "backhaul-out", "backhaul-in", "radio", "up", "down"]

@@ -12,6 +12,7 @@ from fogtrail.site import Site
 from trials.results.reporting import appendix, gaps, links, plots
 from trials.results.reporting.page import Cell, Page, number
 from trials.results.reporting.profile import MOST_WALKS, PARTS, Profile, read_walks
+from trials.results.reporting.standbys import add_standbys
 from trials.results.reporting.style import paper_style
 from trials.results.reporting.walk_map import walk_map
 from trials.results.store.downtime import measured_moves
@@ -77,6 +78,7 @@ def _compose(trial: Trial, totals: Totals, summary: dict[str, Any]) -> Page:
         _add_time_spent(page, profile, facts.setup.mode == "simulated")
     links.add_links(page, trial)
     _add_moves(page, summary, handovers, moves)
+    add_standbys(page, summary)
     if profile:
         _add_energy(page, totals, summary)
     _add_paper(page, summary)

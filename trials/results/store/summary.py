@@ -11,6 +11,7 @@ from fogtrail.files.stored import replace_file
 from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus
 from trials.results.store import schema
 from trials.results.store.paper_metrics import paper_metrics
+from trials.results.store.standbys import backup_figures, standby_figures
 from trials.results.store.stored_trial import StoredTrial
 from trials.results.store.totals import Totals, count
 
@@ -67,6 +68,8 @@ def summarise(trial: StoredTrial, totals: Totals | None = None) -> dict[str, Any
         "handovers": handovers,
         "migrations": len(moves),
         "failed_migrations": sum(event.kind == "migration-failed" for event in events),
+        "standbys": standby_figures(events),
+        "backups": backup_figures(trial),
         "overloaded": any(event.kind == "overloaded" for event in events),
         "states_lost": sum(event.kind == "state-lost" for event in events),
         "sensor_gaps": sum(event.kind == "gap" for event in events),

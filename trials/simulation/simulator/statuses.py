@@ -25,7 +25,12 @@ class NodeStatuses:
             where = node.id, node.level, node.lat, node.lon, place.parent, list(place.members)
             held = sum(1 for _ in hosting.replicas), node.slots, len(hosting.containers.running)
             sent = self._simulation.network.sent_bytes.pop(topics.node(node.id), Counter())
-            self._statuses[node.id].append(NodeStatus(time_s, *where, *held, sent_bytes=dict(sent)))
+            status = NodeStatus(
+                time_s, *where, *held, sent_bytes=dict(sent), backup_mb=hosting.room.taken.ram_mb
+            )
+            backups = list(hosting.backups)
+            status.backups, status.standbys = len(backups), sum(backup.is_standby for backup in backups)
+            self._statuses[node.id].append(status)
 
     def finish(self) -> Iterator[NodeStatus]:
         simulation = self._simulation
