@@ -16,9 +16,10 @@ from broker.server.private_broker import MEND_MOSQUITTO, NOT_INSTALLED, mosquitt
 from edge_node.runtimes.selection import docker_problem
 from fogtrail.errors import InputError
 from fogtrail.files.toml import suggestion
+from fogtrail.site import MODES
 from trials.commands.site_options import seconds as positive
 from trials.live.local.overload import WITHHELD_SHARE, MachineLoad, host_warning
-from trials.studies.bench import endurance, fidelity, footprint, migration, speed, tcp
+from trials.studies.bench import endurance, fidelity, follow, footprint, migration, speed, tcp
 from trials.studies.bench.bench import Bench
 from trials.studies.bench.figure import Figure
 
@@ -34,6 +35,11 @@ _BENCHMARKS: dict[str, Callable[[Bench, argparse.Namespace], AsyncIterator[Figur
     "replay": lambda bench, _: fidelity.replay(bench),
     "tcp": lambda bench, _: tcp.tcp(bench),
     "migration": lambda bench, args: migration.migration(bench, args.state_mb, args.change, args.moves),
+    "follow": lambda bench, args: follow.follow(
+        bench,
+        follow.Street(args.state_mb, args.change, args.backhaul_mbps, args.stay_s, args.handovers),
+        args.modes,
+    ),
     "scale": lambda bench, args: endurance.scale(bench, 60 * (args.minutes or 2), args.rate_hz),
     "soak": lambda bench, args: endurance.soak(bench, args.minutes or 30),
 }
@@ -44,6 +50,14 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is no count. Give a whole number above zero.")
     return int(text)
+
+
+def _stay(text: str) -> float:
+    if (stay_s := positive(text)) < follow.SHORTEST_STAY_S:
+        raise argparse.ArgumentTypeError(
+            f"{text} s is too short to hand over in. Give {follow.SHORTEST_STAY_S:g} or more."
+        )
+    return stay_s
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--seconds", type=positive, default=5.0, metavar="N", help="of each round (default: 5)"
     )
     parser.add_argument(
-        "--state-mb", type=positive, default=64.0, metavar="N", help="for migration (default: 64)"
+        "--state-mb", type=positive, default=64.0, metavar="N", help="for migration and follow (default: 64)"
     )
     parser.add_argument(
         "--change",
@@ -67,6 +81,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="its share that changes a second (default: 0.1)",
     )
     parser.add_argument("--moves", type=_count, default=20, metavar="N", help="in each mode (default: 20)")
+    parser.add_argument(
+        "--modes",
+        nargs="+",
+        choices=MODES,
+        default=follow.FOLLOW_MODES,
+        metavar="MODE",
+        help=f"for follow (default: {' '.join(follow.FOLLOW_MODES)})",
+    )
+    parser.add_argument(
+        "--handovers", type=_count, default=3, metavar="N", help="for follow, in each mode (default: 3)"
+    )
+    parser.add_argument(
+        "--stay-s", type=_stay, default=45.0, metavar="N", help="for follow, at each node (default: 45)"
+    )
+    parser.add_argument(
+        "--backhaul-mbps", type=positive, default=30.0, metavar="N", help="for follow (default: 30)"
+    )
     parser.add_argument(
         "--minutes", type=positive, metavar="N", help="for scale (default: 2) and soak (default: 30)"
     )
