@@ -7,6 +7,7 @@ from typing import Literal
 
 from device_client.session.events import Moved, SessionEffect
 from device_client.session.radio_state import RadioState
+from device_client.session.recent_latency import RecentLatency
 from fogtrail.agenda import Agenda, Alarm
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import (
@@ -76,7 +77,7 @@ class Attachment:
         self.notice: Notice | None = None
         self.round_trip_ms: float | None = None
         self.is_closed = False
-        self.radio = RadioState(identity.device)
+        self.radio, self.latency = RadioState(identity.device), RecentLatency()
         self._agenda, self._identity, self._timing, self._on_plan = agenda, identity, timing, on_plan
         self._emulate_coverage = emulate_coverage
         self._term = 0
@@ -215,6 +216,8 @@ class Attachment:
             failed,
             tuple(self._trail),
             tuple(self.radio.trail),
+            time_s=max(0.0, self._agenda.now - (self._first_asked_at or 0.0)),
+            latency_ms=self.latency.mean_ms(self._agenda.now),
         )
         self._agenda.emit(Send(topics.node(attempt.node), Packet(DEVICE, attempt.node, attach)))
 
@@ -280,7 +283,14 @@ class Attachment:
         self.send(
             self.controller,
             Report(
-                *self._stamp, now, self.plan.revision, moved.whereabouts, moved.sensed, wants_echo, reading
+                *self._stamp,
+                now,
+                self.plan.revision,
+                moved.whereabouts,
+                moved.sensed,
+                wants_echo,
+                reading,
+                latency_ms=self.latency.mean_ms(now),
             ),
         )
 

@@ -11,6 +11,7 @@ from fogtrail.protocol import topics
 from fogtrail.protocol.control import ToDevice
 from fogtrail.protocol.link_events import Reachable, Received, Unreachable
 from fogtrail.protocol.plan import Plan
+from fogtrail.protocol.records import TaskDone
 from fogtrail.protocol.tasks import Ack, Data
 from fogtrail.site import Site, Timing
 
@@ -62,7 +63,11 @@ class Session:
                 self.attachment.leave()
         self._agenda.advance(now)
         self.dataflow.settle()
-        return self._agenda.take()
+        effects = self._agenda.take()
+        for effect in effects:
+            if type(effect) is TaskDone:
+                self.attachment.latency.add(now, effect.latency_ms)
+        return effects
 
     def _receive(self, node: str, body: object) -> None:
         if not self.attachment.can_reach(node):

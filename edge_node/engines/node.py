@@ -132,6 +132,7 @@ class NodeEngine:
                 else:
                     self.forged += 1
             case ModuleReplied():
+                self.hosting.meter.count(event.reply)
                 self.hosting.containers[event.key].replied(event.reply)
             case ModuleReady():
                 self.hosting.containers[event.key].became_ready()

@@ -18,6 +18,8 @@ class StateMirror:
         self.horizon = 0
         # Keys whose values are still on their way, in a post-copy move.
         self.expected: set[str] = set()
+        # Of the values that it holds.
+        self.size_bytes = 0
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -27,7 +29,8 @@ class StateMirror:
         return twin
 
     def write(self, key: str, changed_at: int, value: bytes | None) -> None:
-        self._entries.pop(key, None)
+        _, before = self._entries.pop(key, (0, None))
+        self.size_bytes += len(value or b"") - len(before or b"")
         self._entries[key] = changed_at, value
         if value is None:
             self._deletions.append((changed_at, key))
@@ -41,6 +44,7 @@ class StateMirror:
         """Does nothing if a task has written the key meanwhile."""
         if key in self.expected:
             self.expected.remove(key)
+            self.size_bytes += len(value or b"")
             self._entries[key] = self._entries[key][0], value
 
     def changes(self, since: int | None) -> Changes:

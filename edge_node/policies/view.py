@@ -4,6 +4,7 @@ import random
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from edge_node.policies.moves import MoveEstimate, MoveModel, link_mbps
 from fogtrail.application import Application
 from fogtrail.costs import CostModel
 from fogtrail.geo import Motion, sojourn_time_s
@@ -17,6 +18,12 @@ class Server:
         self.card = card
         self.id, self.level, self.mips = card.place.id, card.place.level, card.place.mips
         self.free_slots, self.free_ram_mb, self.free_mips = card.load.slots, card.load.ram_mb, card.load.mips
+
+    @property
+    def busy(self) -> float:
+        """Seconds spent in modules each second: as measured, or where no task has run, by the instances' `mi`."""
+        measured = self.card.load.busy
+        return 1 - self.card.load.mips / self.mips if measured is None else measured
 
     def has_room(self, app: Application, modules: Sequence[str]) -> bool:
         return (
@@ -45,6 +52,8 @@ class View:
     children: list[Server]
     beneath: list[Server]
     random: random.Random
+    # This node's clock. Only differences mean anything.
+    now_s: float = 0.0
 
     @property
     def cluster(self) -> list[Server]:
@@ -66,6 +75,9 @@ class Mobility:
     lead_s: float
     # Recent readings of the radio, oldest first. Empty where the network does not tell.
     radio: Sequence[RadioReading] = ()
+    # Only in `predict`: the answer that holds, which it wastes state to change; and the size of all that state.
+    predicted: str | None = None
+    state_bytes: float = 0.0
 
     @property
     def access_point(self) -> str | None:
@@ -114,6 +126,34 @@ class Request:
     successor: str | None = None
     # As `Mobility.radio`, and there with no position too.
     radio: Sequence[RadioReading] = ()
+    moves: MoveModel = field(default_factory=MoveModel)
+
+    @property
+    def time_s(self) -> float:
+        """Since the user's session began."""
+        return self.moves.observed.time_s
+
+    @property
+    def stay_s(self) -> float:
+        """Since the user came to their controller."""
+        return self.moves.observed.stay_s
+
+    @property
+    def latency_ms(self) -> float | None:
+        """The mean of the user's last second of results. None while they get none, or if their client does not say."""
+        return self.moves.observed.latency_ms
+
+    def state_bytes(self, module: str) -> float:
+        """As measured; until then as declared, or else the module's `ram_mb`."""
+        return self.moves.state_bytes(self.costs, module)
+
+    def link_mbps(self, a: str, b: str) -> float:
+        """The rate for state between two nodes: as measured, or else as the site file gives it."""
+        return link_mbps(self.costs.links, self.moves.cards.get(a), self.moves.cards.get(b))
+
+    def move(self, module: str, node: str) -> MoveEstimate:
+        """What it would take to move a module there from where it is."""
+        return self.moves.estimate(self.costs, module, self.placement[module], node)
 
     def allows(self, module: str, server: Server) -> bool:
         pin = self.app.modules[module].pin

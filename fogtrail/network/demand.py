@@ -33,6 +33,12 @@ def declared_state(app: Application, module: str) -> DeclaredState | None:
     return DeclaredState(params["state_mb"] * 2**20, change)
 
 
+def assumed_state_bytes(app: Application, module: str) -> float:
+    """Where it has not been measured: as declared, or else as large as `ram_mb`, as in the paper."""
+    declared = declared_state(app, module)
+    return declared.size_bytes if declared else app.modules[module].ram_mb * 1e6
+
+
 def checkpoint_bytes(app: Application, module: str, since_s: float) -> float:
     """One checkpoint, that long after the last: the keys that changed, and the outputs that others may yet ask for."""
     state = declared_state(app, module)

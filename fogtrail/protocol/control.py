@@ -15,6 +15,7 @@ from fogtrail.site import Mode
 Latitude = Annotated[float, Meta(ge=-90, le=90)]
 Longitude = Annotated[float, Meta(ge=-180, le=180)]
 Speed = Annotated[float, Meta(ge=-1e6, le=1e6)]
+Duration = Annotated[float, Meta(ge=0, le=1e12)]
 
 
 class Control(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -55,6 +56,8 @@ class FreeCapacity(msgspec.Struct, frozen=True):
     taken: int = 0
     # What backups hold of `ram_mb`. They give way to an instance, but not to another backup.
     backup_mb: float = 0.0
+    # Seconds spent in modules each second. None where no task has been timed.
+    busy: float | None = None
 
 
 class NodeInfo(msgspec.Struct, frozen=True):
@@ -67,6 +70,9 @@ class NodeInfo(msgspec.Struct, frozen=True):
     range_m: float
     cloud: bool
     load: FreeCapacity
+    # As the site file gives it; and the rate at which state has reached each neighbour.
+    backhaul_mbps: float | None = None
+    link_mbps: dict[str, float] = {}
 
 
 class Advert(Control, frozen=True, tag="advert"):
@@ -162,6 +168,9 @@ class Attach(FromDevice, frozen=True, tag="attach"):
     failed: str | None = None
     trail: Annotated[tuple[Whereabouts, ...], Meta(max_length=256)] = ()
     radio: Annotated[tuple[RadioReading, ...], Meta(max_length=64)] = ()
+    # Since it first asked for a controller; and its results' recent mean latency.
+    time_s: Duration = 0.0
+    latency_ms: Duration | None = None
 
 
 class Accept(FromDevice, frozen=True, tag="accept"):
@@ -176,6 +185,7 @@ class Report(FromDevice, frozen=True, tag="report"):
     sensed: Annotated[tuple[Beacon, ...], Meta(max_length=64)] = ()
     wants_echo: bool = False
     radio: RadioReading | None = None
+    latency_ms: Duration | None = None
 
 
 class Detach(FromDevice, frozen=True, tag="detach"):
@@ -220,6 +230,20 @@ class Notice(ToDevice, frozen=True, tag="notice"):
 # Between a controller and the nodes that decide and host
 
 
+class Observations(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What a controller has learned of one user, besides where they are. Released nodes and clients tell none."""
+
+    # Since their session began, and since they came to this controller.
+    time_s: float = 0.0
+    stay_s: float = 0.0
+    # The mean of their last second's results. None while they get none.
+    latency_ms: float | None = None
+    # Each module's, as its owner last said.
+    state_bytes: dict[str, int] = {}
+    # Those of each module's standbys that have yet to receive all of it.
+    unfilled: dict[str, tuple[str, ...]] = {}
+
+
 class Question(Control, frozen=True, tag="question"):
     """It passes from node to node, until the policy has decided everything or nobody is left to ask."""
 
@@ -244,6 +268,7 @@ class Question(Control, frozen=True, tag="question"):
     radio: tuple[RadioReading, ...] = ()
     # For each module, the nodes that hold its state already, and could take over.
     standbys: dict[str, tuple[str, ...]] = {}
+    observed: Observations = Observations()
 
 
 class Answer(Control, frozen=True, tag="answer"):
@@ -275,6 +300,8 @@ class CopyStatus(msgspec.Struct, frozen=True, omit_defaults=True):
     epoch: int
     state: CopyState
     detail: str = ""
+    # Of a running copy that is ready.
+    state_bytes: int | None = None
 
 
 class Status(Control, frozen=True, tag="status"):

@@ -3,6 +3,7 @@
 
 import { Alarm } from "./agenda.js";
 import { DEVICE } from "./flows.js";
+import { RecentLatency } from "./recent_latency.js";
 
 // Connections are kept to this many nodes, so that the next controller is usually there already.
 const STANDBY = 3;
@@ -26,6 +27,7 @@ export class Attachment {
   // What a node last said that the user should know, until it no longer holds.
   notice = null;
   roundTripMs = null;
+  latency = new RecentLatency();
   isClosed = false;
   #agenda;
   #identity;
@@ -147,7 +149,9 @@ export class Attachment {
     const { plan } = this;
     const failed = plan && this.#isDown(plan.controller) ? plan.controller : null;
     const fields = { incarnation, app: this.#identity.app, runs_modules: false, plan, failed, trail: this.#trail };
-    this.#sendVia(attempt.node, attempt.node, this.#stamped("attach", fields));
+    const { now } = this.#agenda;
+    const observed = { time_s: Math.max(0, now - this.#firstAskedAt), latency_ms: this.latency.meanMs(now) };
+    this.#sendVia(attempt.node, attempt.node, this.#stamped("attach", { ...fields, ...observed }));
   }
 
   #giveUp(attempt) {
@@ -215,7 +219,7 @@ export class Attachment {
     const wantsEcho = t >= this.#echoAt;
     if (wantsEcho) this.#echoAt = t + Math.max(ECHO_EVERY_S, 10 * this.#timing.report_s);
     const fields = { t, revision: this.plan.revision, whereabouts, sensed, wants_echo: wantsEcho };
-    this.send(this.controller, this.#stamped("report", fields));
+    this.send(this.controller, this.#stamped("report", { ...fields, latency_ms: this.latency.meanMs(t) }));
   }
 
   #isDown(node) {

@@ -68,7 +68,9 @@ export class Session {
     }
     this.#agenda.advance(now);
     this.dataflow.settle();
-    return this.#agenda.take();
+    const effects = this.#agenda.take();
+    for (const effect of effects) if (effect.type === "TaskDone") this.attachment.latency.add(now, effect.latency_ms);
+    return effects;
   }
 
   #recordGap(t, seconds) {

@@ -63,9 +63,8 @@ class Clustering:
     @property
     def card(self) -> NodeInfo:
         node = self._context.node
-        return NodeInfo(
-            self.place, self._context.incarnation, node.lat, node.lon, node.radius_m, node.cloud, self._load()
-        )
+        where = node.lat, node.lon, node.radius_m, node.cloud
+        return NodeInfo(self.place, self._context.incarnation, *where, self._load(), node.backhaul_mbps)
 
     @property
     def cards_beneath(self) -> tuple[NodeInfo, ...]:

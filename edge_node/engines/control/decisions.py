@@ -8,6 +8,7 @@ from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
 from edge_node.engines.control.outlook import Outlook
 from edge_node.policies import Mobility, Request, View
+from edge_node.policies.moves import MoveModel
 from fogtrail.application import Application
 from fogtrail.costs import CostModel
 from fogtrail.protocol.control import Answer, Question, Withdraw
@@ -30,7 +31,7 @@ class Decider:
             return
         view = self._outlook.view(question, app)
         topology = Topology((*question.places, *self._places(view)))
-        request = self._request(question, app, topology)
+        request = self._request(question, app, topology, view)
         controller = self._ask_policy(question, view, request)
         chosen, places = dict(question.chosen), {place.id: place for place in question.places}
         for module, server in request.decided.items():
@@ -74,7 +75,7 @@ class Decider:
             report_policy_error(self._context, question.device)
         return None
 
-    def _request(self, question: Question, app: Application, topology: Topology) -> Request:
+    def _request(self, question: Question, app: Application, topology: Topology, view: View) -> Request:
         settings = self._context.settings
         costs = CostModel(
             app, topology, question.controller, settings.links, settings.model, question.standbys
@@ -98,6 +99,11 @@ class Decider:
             mobility,
             frozenset(question.avoid),
             radio=question.radio,
+            moves=MoveModel(
+                self._context.configuration.migration,
+                question.observed,
+                {server.id: server.card for server in view.servers},
+            ),
         )
 
     def _places(self, view: View) -> list[TreePosition]:

@@ -26,6 +26,7 @@ from fogtrail.protocol.control import (
     Echo,
     FromDevice,
     Notice,
+    Observations,
     Question,
     Redirect,
     Report,
@@ -184,7 +185,8 @@ class DeviceControl:
     def _hear_report(self, report: Report) -> None:
         if report.wants_echo:
             self._tell_device(Echo(*self._stamp, report.t))
-        is_news = self._tracking.hear(report, self._can_control)
+        neighbours = (advert.card for advert in self._clustering.adverts.values())
+        is_news = self._tracking.hear(report, self._can_control, neighbours)
         if is_news and not self._handing_over.is_open and self._tracking.is_leaving():
             self._handing_over.ask(self._question("handover", []))
         if is_news and self.plan.deployed and self._standbys.predict(self._tracking.mobility):
@@ -259,6 +261,7 @@ class DeviceControl:
         self._rounds.begin([name for name in group if name not in self._on_device] for group in groups)
 
     def _review(self) -> None:
+        self._replication.ask_owners()
         if not self._rounds:
             self._begin_rounds()
         self.reconcile()
@@ -320,4 +323,11 @@ class DeviceControl:
             sensed=self._tracking.sensed,
             radio=tuple(self._tracking.radio),
             standbys=self._estimates.standbys(),
+            observed=Observations(
+                self._tracking.time_s,
+                self._tracking.stay_s,
+                self._tracking.latency_ms,
+                dict(self._replication.state_bytes),
+                self._estimates.unfilled(),
+            ),
         )

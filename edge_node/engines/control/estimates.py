@@ -55,6 +55,15 @@ class PlanEstimates:
             if entry.owner.node in replication.know_standby
         }
 
+    def unfilled(self) -> dict[str, tuple[str, ...]]:
+        """Those of `standbys` that lack some of the state."""
+        replication = self._replication
+        return {
+            name: nodes
+            for name, entry in replication.plan.modules.items()
+            if (nodes := tuple(copy.node for copy in entry.backups if replication.state(copy) == "starting"))
+        }
+
     def placement(self, modules: Mapping[str, Assignment]) -> dict[str, str]:
         """Without the modules on nodes that have yet to say where they stand."""
         known = self._replication.lineages

@@ -87,6 +87,7 @@ def neighbourhood_view(
         children=neighbours(*clustering.children),
         beneath=[server(card) for card in clustering.cards_beneath],
         random=context.random,
+        now_s=context.now,
     )
 
 

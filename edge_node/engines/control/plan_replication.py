@@ -44,6 +44,8 @@ class PlanReplication:
         self.crowded_out: set[int] = set()
         # The nodes whose owners can become backups.
         self.know_standby: set[str] = set()
+        # Each module's, as a running copy last said.
+        self.state_bytes: dict[str, int] = {}
         self._context, self._liveness, self._on_tick = context, liveness, on_tick
         self._statuses: dict[int, CopyStatus] = {}
         self._followed: dict[str, int] = {}
@@ -110,6 +112,15 @@ class PlanReplication:
                 self._statuses[copy.epoch] = copy
             if copy.detail == WITHOUT_STATE:
                 self._without_state.add(copy.epoch)
+            for name, entry in self.plan.modules.items():
+                if copy.state_bytes is not None and copy.epoch == entry.owner.epoch:
+                    self.state_bytes[name] = copy.state_bytes
+
+    def ask_owners(self) -> None:
+        """A node answers a revision that it has already with its status, and so with its state's present size."""
+        if self.accepted:
+            for node in sorted({entry.owner.node for entry in self.accepted.modules.values()}):
+                self._context.send(node, Adopt(self.accepted))
 
     def state_lost(self) -> tuple[str, ...]:
         """The plan's `state_lost`, with any module whose copy has said so since."""

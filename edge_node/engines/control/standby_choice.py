@@ -42,6 +42,10 @@ class StandbyChoice:
             return False
         self._ask_at = context.now + _PREDICT_EVERY_S - 1e-6
         try:
+            mobility.predicted, mobility.state_bytes = (
+                self._predicted,
+                sum(self._replication.state_bytes.values()),
+            )
             node = context.policy.predict(neighbourhood_view(context, self._clustering), mobility)
         except Exception:
             report_policy_error(context, self._replication.plan.device)

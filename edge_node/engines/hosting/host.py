@@ -7,6 +7,7 @@ from edge_node.engines.context import Context
 from edge_node.engines.control.outlook import PROMISE_S
 from edge_node.engines.execution.containers import ContainerPool
 from edge_node.engines.execution.spare_room import SpareRoom
+from edge_node.engines.hosting.busy_meter import BusyMeter
 from edge_node.engines.hosting.hosted_device import HostedDevice
 from edge_node.engines.hosting.replica import Replica
 from edge_node.engines.migration.backup import Backup
@@ -31,7 +32,7 @@ class Host:
         self.containers = ContainerPool(context)
         self.hosted_devices: dict[str, HostedDevice] = {}
         self._context, self._clustering, self._faults = context, clustering, faults
-        self.room = SpareRoom(self.load)
+        self.room, self.meter = SpareRoom(self.load), BusyMeter(context, clustering.changed)
         self._sweeping = Alarm(context.agenda, self._sweep)
 
     @property
@@ -68,6 +69,7 @@ class Host:
             slots,
             # Without a limit it is not worth an advert.
             round(self.room.taken.ram_mb, 3) if node.ram_mb else 0.0,
+            busy=self.meter.busy,
         )
 
     def adopt(self, sender: str, plan: Plan) -> None:

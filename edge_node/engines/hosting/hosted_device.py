@@ -148,7 +148,12 @@ class HostedDevice:
     def _report(self) -> None:
         context, plan = self._context, self.plan
         copies = (
-            *(CopyStatus(r.epoch, r.state, r.detail) for r in self.replicas.values()),
+            *(
+                CopyStatus(
+                    r.epoch, r.state, r.detail, r.instance.store.size_bytes if r.state == "ready" else None
+                )
+                for r in self.replicas.values()
+            ),
             *(
                 CopyStatus(e, "ready" if backup.has_checkpoint else "starting")
                 for e, backup in self.backups.items()

@@ -1,6 +1,7 @@
 import pytest
 from msgspec.structs import replace
 
+from device_client.positions.walks import Walk
 from edge_node.policies.loading import BUILT_IN
 from fogtrail.protocol.records import Handover, Migration
 from fogtrail.site import Node
@@ -108,3 +109,17 @@ def test_in_a_crowd_lookahead_hands_a_user_back_towards_their_modules(others, co
     handovers = of(simulation, Handover)
     assert [handover.destination for handover in handovers] == controllers
     assert {handover.reason for handover in handovers} == {"planned"} and homes(simulation) == ["n0"]
+
+
+@pytest.mark.parametrize("noise_m", [0, 10])
+@pytest.mark.parametrize("policy", BUILT_IN)
+def test_a_walker_just_outside_every_disc_goes_from_node_to_node(policy, noise_m):
+    site = street((0, 300, 600, 900), noise_m=noise_m, policy=policy)
+    site = replace(site, timing=replace(site.timing, report_s=1.0))
+    way = Walk([(0, *at(0, 210)), (200, *at(900, 210))])
+    simulation = Simulation(site, 200, Measurements({"w0": way}), every_report=True)
+    # As in the field, where nothing stops at a disc's edge.
+    device = simulation.devices["w0"]
+    device.walking._emulate = device.session.attachment._emulate_coverage = False
+    simulation.run()
+    assert [handover.destination for handover in of(simulation, Handover)] == ["n1", "n2", "n3"]

@@ -56,7 +56,7 @@ class WholeSite:
         servers = {engine.context.id: Server(engine.clustering.card) for engine in self._engines()}
         self.promises.deduct(servers, question, app, self._context.now)
         me = servers.pop(self._context.id)
-        return View(me, None, [], [], list(servers.values()), self._context.random)
+        return View(me, None, [], [], list(servers.values()), self._context.random, self._context.now)
 
     def onward(self, question: Question) -> list[str]:
         """No other node would see more."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 
 from msgspec.structs import replace
@@ -187,6 +188,7 @@ class Simulation:
         self.zero_s = timeline.now
         for name, device in self.devices.items():
             device.begin()
+            device.latency_ms = partial(self.traffic.latency_ms, name)
             self.accounts[name] = account = self._new_account(device.walker)
             if account.first_s > _JOINING_S:
                 timeline.after(account.first_s - _JOINING_S, device.start)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from edge_node.engines.state_mirror import Changes, StateMirror
 from fogtrail.application import Application
 from fogtrail.modules.protocol import Load, Loaded, ModuleRequest, Ran
-from fogtrail.network.demand import declared_state
+from fogtrail.network.demand import assumed_state_bytes
 from fogtrail.protocol.state import Chunk
 from fogtrail.site import Model
 from trials.simulation.virtual.world import Serve
@@ -30,6 +30,7 @@ class _SizedStore(StateMirror):
     def __init__(self, whole: Changes) -> None:
         super().__init__()
         self._whole = whole
+        self.size_bytes = sum(int.from_bytes((value or b"")[:_SIZE_BYTES]) for _, value in whole.values())
 
     def write(self, key: str, changed_at: int, value: bytes | None) -> None:
         self.expected.discard(key)
@@ -49,9 +50,7 @@ class SizedModules:
         self._wholes: dict[tuple[str, str], Changes] = {}
 
     def size_bytes(self, app: Application, module: str) -> float:
-        declared = declared_state(app, module)
-        assumed = declared.size_bytes if declared else app.modules[module].ram_mb * 1e6
-        return self._state_bytes.get((app.name, module), assumed)
+        return self._state_bytes.get((app.name, module), assumed_state_bytes(app, module))
 
     def new_store(self, app: Application, module: str) -> StateMirror:
         if (app.name, module) not in self._wholes:

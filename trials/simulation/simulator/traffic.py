@@ -96,6 +96,20 @@ class Traffic:
         is_over = self._timeline.now - self._zero_s > account.due_s(account.tasks)
         return account.price is not None and not is_over
 
+    def latency_ms(self, device: str) -> float | None:
+        """What its results take just now. None while it gets none."""
+        user = self._users.get(device)
+        if user is None or user.account.price is None:
+            return None
+        account, latency_s = user.account, user.account.price.latency_s
+        if user.sender.is_on:
+            latency_s += user.sender.wait_s
+        elif _is_falling_behind(account):
+            account.advance(self._timeline.now - self._zero_s)
+            for run in account.runs[-1:]:
+                latency_s += run.wait_s + run.wait_step_s * (run.tasks - 1)
+        return max(0.0, latency_s * 1000)
+
     def last_progress(self, device: str) -> float | None:
         """When one of its tasks last got through, if others are still on the links or on their way there."""
         user = self._users[device]

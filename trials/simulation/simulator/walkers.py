@@ -71,6 +71,8 @@ class SimulatedDevice(VirtualDevice):
         self._first_report_at, self._next_report = 0.0, 0
         self._conditions = Conditions(walker.id)
         self.is_dozing = False
+        # What its results would take, had it any.
+        self.latency_ms: Callable[[], float | None] = lambda: None
         scan_steps = math.ceil(SCAN_S / world.site.timing.report_s - 1e-6)
         self._stride = scan_steps if only_scans and walking.station else 1
 
@@ -118,6 +120,8 @@ class SimulatedDevice(VirtualDevice):
             self._report_at(number + 1)
             return
         moved = self._step(timeline.now)
+        if (latency_ms := self.latency_ms()) is not None:
+            self.session.attachment.latency.add(timeline.now, latency_ms)
         self.hear(moved)
         for event in self._conditions.changes(timeline.now, is_covered=bool(moved.sensed)):
             self._world.record(event)
