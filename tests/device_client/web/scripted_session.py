@@ -35,7 +35,7 @@ class ScriptedSession:
         script = "given => JSON.stringify(bench.play(...JSON.parse(given)))"
         answer = json.loads(self._bench.evaluate(script, given.decode()))
         plan = msgspec.convert(answer["plan"], Plan | None)
-        self.attachment = SimpleNamespace(plan=plan, is_closed=answer["is_closed"])
+        self.attachment = SimpleNamespace(plan=plan, is_closed=answer["is_closed"], controller=None)
         self.dataflow = SimpleNamespace(**answer["flow"])
         return [([*map(_from_script, each["effects"])], each["deadline"]) for each in answer["outcomes"]]
 
