@@ -167,6 +167,14 @@ class Node(Section, frozen=True):
     gpsd: str | None = None
     # All of its links to other nodes share this, in each direction.
     backhaul_mbps: Positive | None = None
+    # It is beyond the site's own network, and joins it by WireGuard.
+    tunnel: bool = False
+    # In place of the planned channel, and of the radios that `[network]` names.
+    channel: int | None = None
+    access_radio: str | None = None
+    mesh_radio: str | None = None
+    # An interface that leads to the Internet, and so stays out of the site's bridge.
+    uplink: str | None = None
 
     @property
     def radius_m(self) -> float:
@@ -175,6 +183,34 @@ class Node(Section, frozen=True):
 
     def covers(self, point: Located) -> bool:
         return distance_m(self, point) <= self.radius_m
+
+
+class SiteNetwork(Section, frozen=True):
+    """The network that a site brings with it to the field."""
+
+    # Every level-1 node is one. Without them the site is on somebody else's network, and the rest is not used.
+    access_points: bool = True
+    # Without it, the site's name.
+    ssid: str | None = None
+    country: str | None = None
+    backhaul: Literal["ethernet", "mesh"] = "ethernet"
+    subnet: str = "10.77.0.0/16"
+    # The access points' band, or else the channels that the plan may give them.
+    band: Literal["2.4", "5"] = "2.4"
+    channels: tuple[int, ...] = ()
+    mesh_channel: int | None = None
+    # "any", "builtin", "usb", or an interface's name. A node that is only on the cable has the mesh radio "none".
+    access_radio: str = "any"
+    mesh_radio: str = "any"
+
+    def jobs_of(self, node: Node) -> dict[str, str]:
+        """What does each of the node's jobs, by the job's key."""
+        jobs = {}
+        if node.level == 1:
+            jobs["access_radio"] = self.access_radio if node.access_radio is None else node.access_radio
+        if self.backhaul == "mesh":
+            jobs["mesh_radio"] = self.mesh_radio if node.mesh_radio is None else node.mesh_radio
+        return jobs if node.uplink is None else {**jobs, "uplink": node.uplink}
 
 
 def share_cluster(a: Node, b: Node, rule: ClusterRule) -> bool:
@@ -248,6 +284,7 @@ class SiteFile(Section, frozen=True, kw_only=True):
     area: tuple[float, float, float, float] | None = None
     links: Links = Links()
     radio: Radio | None = None
+    network: SiteNetwork | None = None
     model: Model = Model()
     timing: Timing = Timing()
     limits: Limits = Limits()
@@ -272,6 +309,10 @@ class Site(SiteFile, frozen=True, kw_only=True, dict=True):
     def catalogue(self) -> dict[str, Application]:
         """The applications that a device may start, by name."""
         return {app.name: app for app in self.applications.values()}
+
+    @property
+    def has_access_points(self) -> bool:
+        return self.network is not None and self.network.access_points
 
     def resolve(self, reference: str) -> Path:
         """A path written in the file, which is relative to it."""

@@ -13,6 +13,7 @@ from fogtrail.files.toml import Keys, TomlFile, suggestion
 from fogtrail.geo import Point, distance_m
 from fogtrail.network.radio import RadioModel
 from fogtrail.site import FORMAT, Site, SiteFile
+from fogtrail.site_network import check_site_network
 
 # A point this far from a node, that would be beside it with its coordinates swapped, is a slip.
 _FAR_M = 200_000
@@ -29,6 +30,7 @@ def load_site(path: Path | str) -> Site:
     site = Site(**msgspec.structs.asdict(written), path=file.path.absolute(), applications=applications)
     _check_walkers(file, site)
     _check_faults(file, site)
+    check_site_network(file, site)
     if site.timing.silence_s < 2 * site.timing.heartbeat_s:
         fix = "Make `silence_s` at least twice `heartbeat_s`."
         file.fail(("timing",), "one late heartbeat would count as a failure", fix)

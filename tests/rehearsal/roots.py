@@ -55,6 +55,22 @@ def network_tools():
     return _build("trixie", "--variant=extract", "--include=python3-gi,gir1.2-nm-1.0,netplan-generator")
 
 
+def emulator():
+    """Debian 13's qemu, only unpacked: Debian 12's cannot be installed beside some versions of qemu-utils."""
+    return _build("trixie", "--variant=extract", "--include=qemu-system-x86", *_SLIM)
+
+
+def guest():
+    """What Raspberry Pi OS Lite has, with a kernel, and all that a node would download at its first boot."""
+    packages = (
+        f"{_FRESH},udev,kmod,procps,linux-image-amd64,tiny-initramfs,cloud-init,netplan.io,network-manager,"
+        "wpasupplicant,wireless-regdb,rfkill,iw,systemd-timesyncd,avahi-daemon,libnss-mdns,python3-venv,"
+        "mosquitto,docker.io,docker-cli,gpsd,hostapd,dnsmasq-base,batctl,wireguard-tools,nftables,"
+        "iputils-ping,iputils-arping,busybox,tcpdump,ca-certificates"
+    )
+    return _build("trixie", "--variant=apt", f"--include={packages}", *_SLIM)
+
+
 def _build(suite, *options):
     root = CACHE / f"{suite}-{hashlib.sha256(repr(options).encode()).hexdigest()[:8]}"
     if not root.exists():

@@ -10,6 +10,7 @@ from fogtrail.geo import Point, distance_m
 from fogtrail.link_traces.of_site import load_trace
 from fogtrail.modules.loading import check_importable
 from fogtrail.site import Site, Walker
+from fogtrail.site_network import network_notes
 from trials.planning.coverage import WalkCoverage
 
 # A walk that passes nearer than this may be meant to be out of range. One further off is a slip.
@@ -26,7 +27,7 @@ def check_site(site: Site) -> list[str]:
     for app in site.catalogue.values():
         check_importable(app)
     recordings = {(reference, None) for reference in site.apps} | {(w.app, w.input) for w in site.walkers}
-    notes = []
+    notes = network_notes(site)
     for reference, recording in sorted(recordings, key=str):
         found: list[str] = []
         open_sensor(site.applications[reference], 0, site.resolve(recording) if recording else None, found)
