@@ -10,6 +10,7 @@ from fogtrail.geo import Point, moved
 ORIGIN = Point(45, 7)
 APPS = Path(__file__).parent / "apps"
 DIAMOND, SINGLE = str(APPS / "diamond.toml"), str(APPS / "single.toml")
+CHURNING = str(APPS / "churning.toml")
 RESTLESS = f"{APPS / 'restless.py'}:Restless"
 # Where noticing silence is not the point, a busy machine must not pass for a dead node.
 PATIENT = {"silence_s": 10, "start_s": 120}

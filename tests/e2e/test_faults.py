@@ -4,7 +4,7 @@ import pytest
 
 from edge_node.runtimes.selection import docker_problem
 from tests.e2e.runs import ENDLESS, LIGHT, assert_exact, print_gaps, start_run, table
-from tests.e2e.sites import DIAMOND, RESTLESS, SINGLE, fault, node, standing, walking, write_site
+from tests.e2e.sites import CHURNING, DIAMOND, RESTLESS, SINGLE, fault, node, standing, walking, write_site
 from tests.needs import need
 
 PHASES = {
@@ -89,7 +89,7 @@ def test_nothing_is_lost_when_one_migration_in_twenty_fails(tmp_path):
     assert assert_exact(tmp_path / "trial", {"w": DIAMOND})["failed_migrations"] > 0
 
 
-def kill_in_phases(folder, mode, role, phases, options, env=None, **settings):
+def kill_in_phases(folder, mode, role, phases, options, env=None, app=SINGLE, walk_s=4, **settings):
     """Each phase has a walker and a street of its own. They walk in turn, and the destination takes control."""
     nodes, walkers, faults = [node("parent", 0, 2, slots=20)], [], []
     for index, phase in enumerate(phases):
@@ -97,14 +97,15 @@ def kill_in_phases(folder, mode, role, phases, options, env=None, **settings):
         nodes += [node(f"source-{phase}", east_m), node(f"destination-{phase}", east_m + 250)]
         if role == "destination":
             nodes.append(node(f"spare-{phase}", east_m + 250, north_m=180))
-        walkers.append(walking(folder, phase, [(0, east_m), (start_s, east_m), (start_s + 4, east_m + 230)]))
+        stops = [(0, east_m), (start_s, east_m), (start_s + walk_s, east_m + 230)]
+        walkers.append(walking(folder, phase, stops, app))
         faults.append(fault("kill-node", f"{role}-{phase}", 0, phase=phase))
     site = write_site(folder, nodes, walkers, faults=faults, migration=mode, **settings)
     with start_run(site, *ENDLESS, *options, env=env) as run:
         run.hear("fault: kill-node", len(phases))
         run.see_results_flow()
         run.stop()
-    assert_exact(folder / "trial", dict.fromkeys(phases, SINGLE))
+    assert_exact(folder / "trial", dict.fromkeys(phases, app))
 
 
 @pytest.mark.parametrize(
@@ -165,3 +166,14 @@ def test_each_failure(tmp_path, options, name):
 def test_each_end_of_a_move_dying_in_each_phase(tmp_path, options, mode, role):
     kill_in_phases(tmp_path, mode, role, PHASES[mode], options, timing={})
     print_gaps(tmp_path / "trial", f"{mode}: {role}")
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("role", ["source", "destination"])
+@pytest.mark.parametrize("feed", ["inputs", "changes"])
+def test_each_end_of_a_standby_dying_in_each_phase(tmp_path, options, feed, role):
+    """Only a standby that follows by changes has a `copy` phase, for the last of them."""
+    app, copy = (CHURNING, []) if feed == "inputs" else (SINGLE, ["copy"])
+    phases = ["prefill", "follow", "start", *copy, "catch_up", "switch"]
+    kill_in_phases(tmp_path, "standby", role, phases, options, app=app, walk_s=12, timing={})
+    print_gaps(tmp_path / "trial", f"standby by {feed}: {role}")

@@ -56,12 +56,19 @@ class Bench:
     seconds: float
     _numbers: "itertools.count[int]" = field(default_factory=itertools.count)
 
-    def chain(self, length: int, interval_ms: float = 10.0, function: str = "empty", **module: Any) -> str:
+    def chain(
+        self,
+        length: int,
+        interval_ms: float = 10.0,
+        function: str = "empty",
+        sensor: str = "payload",
+        **module: Any,
+    ) -> str:
         """Writes an application of modules in a row, and returns its file's name."""
         names = [f"m{number}" for number in range(length)]
         app = {
             "name": "chain",
-            "sensor": {"source": "workloads.py:payload", "interval_ms": interval_ms},
+            "sensor": {"source": f"workloads.py:{sensor}", "interval_ms": interval_ms},
             "modules": {name: {"run": f"workloads.py:{function}", **module} for name in names},
             "flows": [
                 {"from": a, "to": b, "mi": 0} for a, b in itertools.pairwise(["sensor", *names, "actuator"])

@@ -78,7 +78,7 @@ async def follow(bench: Bench, street: Street, modes: Sequence[Mode]) -> AsyncIt
 def _site(bench: Bench, street: Street, mode: Mode, seconds: float) -> Site:
     params = {"state_mb": street.state_mb, "change_per_s": street.change_per_s, "interval_ms": 10}
     params["fill_s"] = max(2.0, street.state_mb / 40)
-    app = bench.chain(1, function="ballast", ram_mb=1.25 * street.state_mb + 8, params=params)
+    app = bench.chain(1, function="ballast", sensor="noise", ram_mb=1.25 * street.state_mb + 8, params=params)
     nodes = [roomy_node(f"n{number}", 1, number * _SPACING_M) for number in range(street.handovers + 2)]
     # The parent has slots, so that the other modes' backups can follow by inputs too.
     nodes = [replace(node, backhaul_mbps=street.backhaul_mbps) for node in (*nodes, roomy_node("parent", 2))]
