@@ -14,14 +14,27 @@ from fogtrail.geo import Point, distance_m
 from fogtrail.network.radio import RadioModel
 from fogtrail.site import FORMAT, Site, SiteFile
 from fogtrail.site_network import check_site_network
+from fogtrail.site_settings import Settings, apply_settings, show_value
 
 # A point this far from a node, that would be beside it with its coordinates swapped, is a slip.
 _FAR_M = 200_000
 _NEAR_M = 20_000
 
 
-def load_site(path: Path | str) -> Site:
+def load_site(path: Path | str, settings: Settings | None = None) -> Site:
+    """`settings` changes what the file says, by dotted paths such as `links.node_mbps`."""
     file = TomlFile(Path(path))
+    if not settings:
+        return _site_in(file)
+    apply_settings(file.data, settings)
+    try:
+        return _site_in(file)
+    except InputError as error:
+        changes = ", ".join(f"{key} = {show_value(value)}" for key, value in settings.items())
+        raise InputError(f"{error.place}, with {changes}", error.cause, error.fix) from None
+
+
+def _site_in(file: TomlFile) -> Site:
     written = file.convert(SiteFile, FORMAT)
     _check_ids(file, written)
     _check_nodes(file, written)

@@ -22,6 +22,7 @@ COMMANDS = {
     "check": "validate a site and draw its plan",
     "run": "run a whole site on this machine",
     "simulate": "run a site, or replay a trial, in virtual time",
+    "sweep": "run every combination of some settings, over several seeds",
     "reproduce": "run the paper's seven experiments",
     "app": "run an application in one process",
     "calibrate": "measure this machine's speed and an application's costs",

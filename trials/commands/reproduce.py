@@ -12,8 +12,10 @@ from trials.results.store.formats import csv_text
 from trials.results.store.writer import refuse_to_overwrite
 from trials.studies.reproduction import experiments, studies
 from trials.studies.reproduction.jobs import run_jobs
+from trials.studies.reproduction.report import write_report
+from trials.studies.sweeps.execution import dask_executor
+from trials.studies.sweeps.journal import JOURNAL_FILE
 
-_JOURNAL = "runs.jsonl"
 _MOST_SEEDS = 1000
 
 
@@ -30,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--policy", action="append", default=[], metavar="P", help="one more to compare, such as my.py:Mine")
     add("--jobs", type=int, metavar="N", help="simulations at a time (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="run them on this Dask cluster")
     add("--resume", action="store_true", help="keep what the same code has put in DIR, and run the rest")
     other = parser.add_mutually_exclusive_group().add_argument
     other("--study", choices=("noise", "sensitivity"), help="in place of the seven experiments")
@@ -48,22 +51,18 @@ def run(args: argparse.Namespace) -> int:
     if len(set(map(experiments.label, policies))) < len(policies):
         raise InputError("--policy", "two files have the same name and class", "Rename one of them.")
     study = _study(args, seeds, policies, extra)
-    journal = _open_folder(args.out, args.resume)
+    readings = list(experiments.readings(seeds, policies))
+    jobs = study.jobs if study else [reading.job for reading in readings]
+    with dask_executor(args.scheduler) as executor:
+        outcomes = run_jobs(jobs, _open_folder(args.out, args.resume), args.jobs, executor)
     if study:
-        table = [
-            [csv_text(experiments.label(cell)) for cell in row]
-            for row in study.table(run_jobs(study.jobs, journal, args.jobs))
-        ]
+        table = [[csv_text(experiments.label(cell)) for cell in row] for row in study.table(outcomes)]
         with (args.out / f"{args.study or 'site'}.csv").open("w", encoding="utf-8", newline="") as file:
             for stream in (file, sys.stdout):
                 csv.writer(stream, lineterminator="\n").writerows(table)
         return 0
-    readings = list(experiments.readings(seeds, policies))
-    rows = experiments.rows_of(readings, run_jobs((reading.job for reading in readings), journal, args.jobs))
+    rows = experiments.rows_of(readings, outcomes)
     experiments.write_csv(rows, args.out / "results.csv")
-    # Only here, as every worker imports this module.
-    from trials.studies.reproduction.report import write_report
-
     print(write_report(experiments.Results(rows), args.out))
     return 0
 
@@ -81,7 +80,7 @@ def _study(
 
 
 def _open_folder(folder: Path, resume: bool) -> Path:
-    journal = folder / _JOURNAL
+    journal = folder / JOURNAL_FILE
     if journal.is_file() and not resume:
         raise InputError(
             folder, "holds results already", "Give --out a new folder, or add --resume to go on."

@@ -20,10 +20,9 @@ from trials.results.store.writer import refuse_to_overwrite
 from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.output import simulate_into
 from trials.simulation.simulator.simulation import Simulation
+from trials.simulation.simulator.single import checked_seconds, site_to_run
 
 log = logging.getLogger(__name__)
-
-_LONGEST_S = 7 * 86_400
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.seconds is not None and not 0 < args.seconds <= _LONGEST_S:
-        raise InputError("--seconds", f"{args.seconds:g} is out of range", f"Give up to {_LONGEST_S}.")
+    if args.seconds is not None:
+        checked_seconds(args.seconds, "--seconds")
     refuse_to_overwrite(args.out)
     # A simulation makes little garbage that needs the collector, and a great deal for it to look through.
     gc.set_threshold(200_000, 50, 50)
@@ -74,15 +73,13 @@ def _what_to_simulate(
         for note in replay.notes:
             log.info("note: %s", note)
         return replay.site, args.seconds or replay.seconds, replay.measured, {"replay_of": replay.trial_id}
-    site = load_site(args.site / "site.toml" if args.site.is_dir() else args.site)
+    site = site_to_run(args.site)
     if args.nodes:
         raise InputError(
             "--nodes", "is for replaying a trial", "Leave it out, or give a trial's folder as SITE."
         )
     if args.seconds is None:
         raise InputError("--seconds", "is missing", "Say how long to simulate, as in --seconds 400.")
-    if not site.walkers:
-        raise InputError(site.path, "has no walkers, so nothing would happen", "Add a [[walkers]] table.")
     return site, args.seconds, Measurements(), {}
 
 

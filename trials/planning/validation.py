@@ -32,6 +32,12 @@ def check_site(site: Site) -> list[str]:
         found: list[str] = []
         open_sensor(site.applications[reference], 0, site.resolve(recording) if recording else None, found)
         notes += [f"{recording}: {note}" for note in found]
+    return notes + check_walks(site)
+
+
+def check_walks(site: Site) -> list[str]:
+    """The part of `check_site` that a simulation needs too: where the walkers go, and their links."""
+    notes = []
     _check_area(site)
     # A crowd often shares one track.
     for walker in {(w.track, w.pace_mps, w.gpsd, w.owntracks): w for w in reversed(site.walkers)}.values():

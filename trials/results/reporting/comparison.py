@@ -1,5 +1,6 @@
 """Trials side by side, each against the first."""
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -12,8 +13,9 @@ import numpy as np
 from fogtrail.protocol.records import Handover
 from trials.results.reporting import gaps, intervals, plots
 from trials.results.reporting.intervals import Interval, Ratio
-from trials.results.reporting.page import UNKNOWN, Page, number
+from trials.results.reporting.page import Page, TableCells, interval_text, without_unknown
 from trials.results.reporting.style import paper_style
+from trials.results.reporting.verdict import verdicts
 from trials.results.store.downtime import measured_moves
 from trials.results.store.reader import Trial
 from trials.results.store.summary import summarise
@@ -29,7 +31,10 @@ _DRAWN = {
     "handovers a walker": "handovers",
     "downtime (ms a migration)": "downtime",
 }
-TableCells = tuple[list[str], list[list[str]]]
+_JUDGED = {
+    "mean latency (ms)": ("mean latency", "ms"),
+    "modelled energy (mJ a task)": ("modelled energy per task", "mJ"),
+}
 
 
 @dataclass
@@ -45,15 +50,18 @@ class ComparedTrial:
         return len(self.ratios["mean latency (ms)"].walkers)
 
 
-def measure_all(folders: list[Path]) -> list[ComparedTrial]:
+def labels_of(folders: list[Path]) -> list[str]:
     """Each is labelled by as much of its path as tells it from the others."""
     paths = [folder.resolve().parts for folder in folders]
     depth = next((n for n in range(1, 20) if len({parts[-n:] for parts in paths}) == len(set(paths))), 20)
     labels = [Path(*parts[-depth:]).as_posix() for parts in paths]
-    labels = [f"{label} ({i + 1})" if labels.count(label) > 1 else label for i, label in enumerate(labels)]
+    return [f"{label} ({i + 1})" if labels.count(label) > 1 else label for i, label in enumerate(labels)]
+
+
+def measure_all(folders: list[Path]) -> list[ComparedTrial]:
     for folder in folders:
         Trial(folder).close()  # A wrong name fails before any long reading.
-    return [_measure(folder, label) for folder, label in zip(folders, labels, strict=True)]
+    return [_measure(folder, label) for folder, label in zip(folders, labels_of(folders), strict=True)]
 
 
 def _measure(folder: Path, label: str) -> ComparedTrial:
@@ -124,30 +132,41 @@ def _quantiles(trial: Trial, totals: Totals) -> dict[str, Interval]:
 
 
 def estimates_table(trials: list[ComparedTrial]) -> TableCells:
-    rows = [[name, *(_text(trial.estimates[name]) for trial in trials)] for name in trials[0].estimates]
-    return ["", *(trial.label for trial in trials)], _without_unknown(rows)
+    rows = [
+        [name, *(interval_text(trial.estimates[name]) for trial in trials)] for name in trials[0].estimates
+    ]
+    return ["", *(trial.label for trial in trials)], without_unknown(rows)
 
 
 def differences_table(trials: list[ComparedTrial]) -> TableCells:
     first, *others = trials
     rows = [
-        [name, *(_text(intervals.difference_interval(ratio, t.ratios[name]), signed=True) for t in others)]
+        [
+            name,
+            *(
+                interval_text(intervals.difference_interval(ratio, t.ratios[name]), signed=True)
+                for t in others
+            ),
+        ]
         for name, ratio in first.ratios.items()
     ]
-    return [f"change from {first.label}", *(trial.label for trial in others)], _without_unknown(rows)
+    return [f"change from {first.label}", *(trial.label for trial in others)], without_unknown(rows)
 
 
-def _without_unknown(rows: list[list[str]]) -> list[list[str]]:
-    return [row for row in rows if any(cell != UNKNOWN for cell in row[1:])]
+def verdict(trials: list[ComparedTrial]) -> list[str]:
+    by_label = {trial.label: trial for trial in trials}
 
+    def difference(name: str, first: str, second: str) -> Interval:
+        return intervals.difference_interval(by_label[first].ratios[name], by_label[second].ratios[name])
 
-def _text(interval: Interval, signed: bool = False) -> str:
-    # What is left of subtracting two equal sums is not a figure.
-    value, low, high = (round(end, 9) + 0.0 for end in interval)
-    texts = ["+" * (signed and end > 0) + number(end) for end in (value, low, high)]
-    if not low < high:
-        return texts[0]
-    return f"{texts[0]}{' *' * (signed and low * high > 0)} ({texts[1]} to {texts[2]})"
+    def values(name: str) -> dict[str, float]:
+        return {trial.label: trial.estimates[name].value for trial in trials}
+
+    figures = {
+        figure: (unit, values(name), functools.partial(difference, name))
+        for name, (figure, unit) in _JUDGED.items()
+    }
+    return list(verdicts(figures, values("lost tasks (%)"), "walkers"))
 
 
 def cautions(trials: list[ComparedTrial]) -> Iterator[str]:
@@ -169,6 +188,9 @@ def cautions(trials: list[ComparedTrial]) -> Iterator[str]:
 def write_comparison(trials: list[ComparedTrial], path: Path) -> Path:
     """The figures go into a folder beside the page, named after it."""
     page = Page("Comparison of trials", " · ".join(trial.label for trial in trials))
+    if sentences := verdict(trials):
+        page.section("Verdict")
+        page.points("", sentences)
     for caution in cautions(trials):
         page.warning(caution)
     page.section("Results")

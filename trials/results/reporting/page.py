@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from fogtrail.errors import InputError
 from fogtrail.files.stored import replace_file
+from trials.results.reporting.intervals import Interval
 from trials.results.reporting.style import COLUMN_IN, render
 
 UNKNOWN = "–"
@@ -20,6 +21,7 @@ _PROSE = 32
 _NUMERIC = re.compile(rf"{UNKNOWN}$|[-+−<]?\d[\d,.]*( ?\S{{1,3}})?( \(.*\))?$")
 
 Cell = str | int | float | None
+TableCells = tuple[list[str], list[list[str]]]
 
 
 def number(value: Cell, unit: str = "") -> str:
@@ -32,6 +34,20 @@ def number(value: Cell, unit: str = "") -> str:
     places = 0 if isinstance(value, int) or value == 0 else max(0, 2 - math.floor(math.log10(size)))
     text = f"{value:,.{places}f}" if places < 9 else f"{value:.2e}"
     return f"{text} {unit}".strip()
+
+
+def interval_text(interval: Interval, signed: bool = False) -> str:
+    """With `signed`, for a change, a star marks an interval that leaves out zero."""
+    # What is left of subtracting two equal sums is not a figure.
+    value, low, high = (round(end, 9) + 0.0 for end in interval)
+    texts = ["+" * (signed and end > 0) + number(end) for end in (value, low, high)]
+    if not low < high:
+        return texts[0]
+    return f"{texts[0]}{' *' * (signed and low * high > 0)} ({texts[1]} to {texts[2]})"
+
+
+def without_unknown(rows: list[list[str]]) -> list[list[str]]:
+    return [row for row in rows if any(cell != UNKNOWN for cell in row[1:])]
 
 
 class Page:
@@ -49,6 +65,10 @@ class Page:
 
     def text(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
+
+    def points(self, heading: str, sentences: Iterable[str]) -> None:
+        items = "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
+        self._parts.append(f"{f'<h3>{escape(heading)}</h3>' if heading else ''}<ul>{items}</ul>")
 
     def warning(self, text: str) -> None:
         self._parts.append(f'<p class="warning">{escape(text)}</p>')

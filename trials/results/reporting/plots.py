@@ -1,6 +1,6 @@
 """The figures of a trial's report. Call them within `style.paper_style()`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -205,15 +205,28 @@ def energy(totals: Totals) -> Figure:
 
 def estimates(labels: Sequence[str], values: Sequence[Sequence[float]], unit: str) -> Figure:
     """Each of `values` is an estimate with the ends of its interval, which are NaN if it has none."""
-    figure = new_figure(0.65 + 0.25 * len(labels))
-    axes = figure.subplots()
+    return grouped_estimates({"": dict(zip(labels, values, strict=True))}, unit)
+
+
+def grouped_estimates(groups: Mapping[str, Mapping[str, Sequence[float]]], unit: str) -> Figure:
+    """A panel for each group, on one scale. A rival has the same colour in all of them."""
+    labels = list(dict.fromkeys(label for rivals in groups.values() for label in rivals))
+    figure = new_figure(0.45 + len(groups) * (0.3 + 0.2 * len(labels)))
+    panels = figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0]
+    for axes, (group, rivals) in zip(panels, groups.items(), strict=True):
+        _draw_estimates(axes, labels, [rivals.get(label, (np.nan,) * 3) for label in labels])
+        axes.set_title(short(group, 48))
+    ends = [end for rivals in groups.values() for value in rivals.values() for end in value]
+    panels[-1].set(xlabel=unit, xlim=(0, float(np.nanmax([0, *ends])) * 1.06 or 1))
+    return figure
+
+
+def _draw_estimates(axes: Axes, labels: Sequence[str], values: Sequence[Sequence[float]]) -> None:
     for height, (value, low, high) in enumerate(values):
         colour = COLOURS[height % len(COLOURS)]
         axes.plot([low, high], [height, height], "|-", color=colour, markersize=6)
         axes.plot(value, height, "o", color=colour, clip_on=False)
     _name_rows(axes, [short(label, 18) for label in labels])
-    axes.set(xlabel=unit, xlim=(0, float(np.nanmax([0, *np.ravel(values)])) * 1.06 or 1))
-    return figure
 
 
 def _stack(figure: Figure, labels: list[str], parts: dict[str, Any], colours: Sequence[str]) -> Axes:

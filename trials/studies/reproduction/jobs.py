@@ -1,30 +1,27 @@
-"""Runs simulations on every core, each once, and keeps their outcomes so that a long batch can be resumed."""
+"""The reproduction's simulations. They run as a sweep's do, but keep the paper's metrics and no trial."""
 
+import contextlib
 import functools
-import gc
 import logging
-import multiprocessing
-import os
-import signal
-import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Iterable
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 from msgspec.structs import replace
 
 from fogtrail.errors import RunError
-from fogtrail.files.stored import from_json
 from fogtrail.protocol.records import Event
 from fogtrail.site import Fault, Site
 from fogtrail.site_file import load_site
 from trials.planning.paper import SLOTS, paper_site
 from trials.simulation.simulator.metrics import metrics
 from trials.simulation.simulator.simulation import Simulation
-from trials.studies.reproduction import checksums
+from trials.studies.sweeps import checksums
+from trials.studies.sweeps.execution import Failure, execute
+from trials.studies.sweeps.journal import append, read
+from trials.studies.sweeps.packing import Files, pack_site, unpacked_site
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +29,6 @@ SECONDS = 400
 # The paper reads its cumulative figures at these times.
 TIMES_S = (100, 200, 300, 400)
 FAILING_SHARE = 0.05
-_PROGRESS_EVERY_S = 5.0
 _FORMAT = 1
 
 # For each time, the metrics until then.
@@ -81,8 +77,8 @@ def site_of(job: Job) -> Site:
     )
 
 
-def outcome_of(job: Job) -> JobOutcome:
-    simulation = Simulation(site_of(job), job.seconds)
+def outcome_of(job: Job, site: Site | None = None) -> JobOutcome:
+    simulation = Simulation(site or site_of(job), job.seconds)
     simulation.run()
     for record in simulation.records:
         if isinstance(record, Event) and record.kind == "policy-error":
@@ -103,53 +99,50 @@ class _Line(msgspec.Struct):
 
 
 def run_jobs(
-    jobs: Iterable[Job], journal: Path | None = None, workers: int | None = None
+    jobs: Iterable[Job],
+    journal: Path | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
 ) -> dict[Job, JobOutcome]:
     """Outcomes that `journal` holds already are taken from there, and new ones are added to it as they come."""
     wanted = list(dict.fromkeys(jobs))
     code, inputs = checksums.of_fogtrail(), _input_checksums(wanted)
     done = _reusable(journal, code, inputs) if journal and journal.exists() else {}
     waiting = [job for job in wanted if job not in done]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = max(1, min(workers or cores or 1, len(waiting)))
-    log.info("running %d simulations, %d at a time", len(waiting), workers)
-    progress = _progress(waiting)
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare_worker)
-    try:
-        futures = {pool.submit(_work, job): job for job in waiting}
-        for future in as_completed(futures):
-            job = futures[future]
-            done[job] = future.result()
-            # Each simulation reads the user's files anew.
-            if _input_checksums([job])[job] != inputs[job]:
-                cause = "its file or the site changed while the simulations ran"
-                raise RunError(job.policy, cause, "Finish editing, then run this again with --resume.")
+    requests = [_Request(job, pack_site(site_of(job)) if inputs[job] else None) for job in waiting]
+    failures = []
+    results = execute(_work, requests, executor, workers, noun="simulations", effort=_effort)
+    with contextlib.closing(results):
+        for (job, _), result in results:
+            if isinstance(result, Failure):
+                failures.append(f"{job.policy} on seed {job.seed}: {result.reason}")
+                log.error("failed: %s\n%s", failures[-1], result.traceback)
+                continue
+            done[job] = result
             if journal:
-                outcome = {time_s: dict[str, float | None](found) for time_s, found in done[job].items()}
-                with journal.open("ab") as file:
-                    file.write(b"\n" + msgspec.json.encode(_Line(_FORMAT, job, outcome, code, inputs[job])))
-            progress(job)
-    except BrokenProcessPool:
-        raise RunError(
-            "a simulation", "was killed, perhaps for want of memory", "Try fewer --jobs."
-        ) from None
-    finally:
-        pool.shutdown(cancel_futures=True)
+                outcome = {time_s: dict[str, float | None](found) for time_s, found in result.items()}
+                append(journal, _Line(_FORMAT, job, outcome, code, inputs[job]))
+    if failures:
+        cause = f"failed, the first with {failures[0]}"
+        raise RunError(f"{len(failures)} simulations", cause, "The rest are kept: mend it, and add --resume.")
     return {job: done[job] for job in wanted}
 
 
-def _prepare_worker() -> None:
-    # Ctrl-C is for the parent, which lets the simulations in hand end.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.disable()
-    gc.freeze()
+class _Request(NamedTuple):
+    job: Job
+    # Its site, where that needs any of the user's files.
+    site: Files | None
 
 
-def _work(job: Job) -> JobOutcome:
-    try:
-        return outcome_of(job)
-    finally:
-        gc.collect()
+def _work(request: _Request) -> JobOutcome:
+    if request.site is None:
+        return outcome_of(request.job)
+    with unpacked_site(request.site) as path:
+        return outcome_of(request.job, load_site(path))
+
+
+def _effort(request: _Request) -> float:
+    return (request.job.devices + 20) * (request.job.seconds + 80)
 
 
 def _input_checksums(jobs: list[Job]) -> dict[Job, str]:
@@ -163,7 +156,7 @@ def _input_checksums(jobs: list[Job]) -> dict[Job, str]:
 def _reusable(journal: Path, code: str, inputs: dict[Job, str]) -> dict[Job, JobOutcome]:
     """Outcomes of one version of the code only: this one's, or else another's that has every job."""
     by_code: dict[str, dict[Job, JobOutcome]] = {code: {}}
-    lines = [line for line in _read_journal(journal) if line.job in inputs]
+    lines = [line for line in read(journal, _Line, _FORMAT) if line.job in inputs]
     for line in lines:
         if line.inputs == inputs[line.job]:
             by_code.setdefault(line.code, {})[line.job] = {
@@ -179,30 +172,3 @@ def _reusable(journal: Path, code: str, inputs: dict[Job, str]) -> dict[Job, Job
         text = "%s: %d simulations run again, because fogtrail, the policy or the site has changed since."
         log.warning(text, journal, len(stale))
     return done
-
-
-def _read_journal(journal: Path) -> Iterator[_Line]:
-    for text in journal.read_bytes().splitlines():
-        try:
-            msgspec.json.decode(text, type=dict)
-        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-            continue  # It was cut short, so that simulation runs again.
-        yield from_json(text, _Line, _FORMAT, journal, "Remove that line, or give --out a new folder.")
-
-
-def _progress(jobs: list[Job]) -> Callable[[Job], None]:
-    def effort(job: Job) -> float:
-        return (job.devices + 20) * (job.seconds + 80)
-
-    began = said_at = time.monotonic()
-    left, total = set(jobs), sum(map(effort, jobs))
-
-    def note(job: Job) -> None:
-        nonlocal said_at
-        left.remove(job)
-        if (now := time.monotonic()) - said_at >= _PROGRESS_EVERY_S and left:
-            said_at, rest = now, sum(map(effort, left))
-            left_s = (now - began) * rest / (total - rest)
-            log.info("%d of %d simulations done, about %.0f s left", len(jobs) - len(left), len(jobs), left_s)
-
-    return note

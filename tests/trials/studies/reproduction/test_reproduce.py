@@ -9,8 +9,9 @@ import pytest
 from fogtrail.errors import InputError
 from tests.released.checkout import V1
 from trials.cli import main
-from trials.studies.reproduction import checksums, claims, experiments
+from trials.studies.reproduction import claims, experiments
 from trials.studies.reproduction.jobs import TIMES_S, Job, outcome_of, run_jobs
+from trials.studies.sweeps import checksums
 
 
 def test_workers_give_what_one_process_does_and_a_cut_journal_resumes(tmp_path, caplog):
