@@ -6,20 +6,27 @@ from typing import Any
 
 import msgspec
 
+from fogtrail.modules.arrays import ARRAY_CODE, is_array, pack_array, plain_array, unpack_array
+
 
 def _plain(value: Any) -> object:
-    # NumPy's scalars stand for Python's. An array would come back as a list, on which `*` and `+` mean
-    # something else, so it is refused.
+    if is_array(value):
+        return pack_array(value)
+    # NumPy's scalars stand for Python's.
     if getattr(value, "ndim", None) == 0:
         return value.item()
     raise TypeError(
         f"MessagePack cannot hold a value of type {type(value).__name__}; "
-        "use None, bool, int, float, str, bytes, list or dict"
+        "use None, bool, int, float, str, bytes, list, dict or a NumPy array"
     )
 
 
+def _extension(code: int, data: memoryview) -> object:
+    return unpack_array(data) if code == ARRAY_CODE else msgspec.msgpack.Ext(code, bytes(data))
+
+
 encode = msgspec.msgpack.Encoder(enc_hook=_plain).encode
-decode = msgspec.msgpack.Decoder().decode
+decode = msgspec.msgpack.Decoder(ext_hook=_extension).decode
 
 
 def encode_result(values: Mapping[str, bytes]) -> bytes:
@@ -30,8 +37,8 @@ def encode_result(values: Mapping[str, bytes]) -> bytes:
 def to_json(encoded: bytes) -> str:
     """Strict JSON on one line.
 
-    Bytes become base64 text; NaN and the infinities become "NaN", "Infinity" and "-Infinity"; a key that
-    is not text becomes its own JSON.
+    Bytes become base64 text, and arrays nested lists; NaN and the infinities become "NaN", "Infinity" and
+    "-Infinity"; a key that is not text becomes its own JSON.
     """
     # Containers never need it, and it would cost each of them memory.
     import json
@@ -57,11 +64,13 @@ def to_json(encoded: bytes) -> str:
                 plain[name] = for_value(item)
             return plain
         if isinstance(value, msgspec.msgpack.Ext):
+            if value.code == ARRAY_CODE:
+                return for_value(plain_array(memoryview(value.data)))
             return {"ext": value.code, "data": _base64(bytes(value.data))}
         return msgspec.to_builtins(value)
 
     try:
-        return json.dumps(for_value(decode(encoded)))
+        return json.dumps(for_value(msgspec.msgpack.decode(encoded)))
     except (msgspec.DecodeError, ValueError, TypeError, OverflowError, RecursionError):
         # Only a module in an image of its own can send this.
         return json.dumps({"undecodable": _base64(encoded)})

@@ -81,7 +81,7 @@ def test_keys_come_in_sorted_order_however_they_arrived():
         (lambda state: object(), "returned value cannot be sent"),
         (lambda state: 1 << 70, "returned value cannot be sent"),
         (lambda state: bytes(MOST_OUTPUT_BYTES), "over the limit"),
-        (lambda state: state.update(x=[np.zeros(2)]), "state['x'] cannot be saved"),
+        (lambda state: state.update(x=[np.zeros(2, object)]), "state['x'] cannot be saved"),
         (lambda state: state.update({1: 2}), "must be a string"),
         (lambda state: state.get(1), "must be a string"),
         (lambda state: state.update({"\ud800": 2}), "surrogate"),
