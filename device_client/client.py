@@ -16,6 +16,7 @@ from broker.loop import Waker, until
 from broker.mqtt.connection import ID_IN_USE
 from broker.mqtt.directory import Directory
 from broker.telemetry.uplink import Uplink
+from device_client.actuator import ActuatorThread
 from device_client.conditions import Conditions
 from device_client.coverage import Coverage
 from device_client.positions.fix import Fix
@@ -29,11 +30,11 @@ from fogtrail.application import Application
 from fogtrail.apps.sensors import SOURCES, open_sensor
 from fogtrail.errors import InputError, RunError
 from fogtrail.meters import battery_percent, open_energy_meter
-from fogtrail.modules.loading import load_function
+from fogtrail.modules.loading import load_actuator, load_function
 from fogtrail.modules.worker import Worker
 from fogtrail.protocol import topics
 from fogtrail.protocol.link_events import Send, Unwatch, Watch
-from fogtrail.protocol.records import AnyRecord, DeviceStatus, Event, Position
+from fogtrail.protocol.records import AnyRecord, DeviceStatus, Event, Position, TaskDone
 from fogtrail.site import Site, Walker
 
 log = logging.getLogger(__name__)
@@ -41,6 +42,7 @@ log = logging.getLogger(__name__)
 _STATUS_EVERY_S = 1.0
 # The wall clock running ahead of the monotonic one by this much means that the machine slept.
 _SLEPT_S = 5.0
+_ACTUATOR_PATIENCE_S = 10.0
 _FOR_THE_LINK = (Send, Watch, Unwatch)
 
 
@@ -77,6 +79,8 @@ class Client:
         workers = {
             name: Worker(load_function(app, name)) for name in app.order if app.modules[name].pin == "device"
         }
+        draw = load_actuator(app)
+        self._actuator = None if draw is None else ActuatorThread(draw, partial(self._note, level="error"))
         self._new_session = partial(Session, site=site, workers=workers, emulate_coverage=options.emulate)
         self.session = self._new_session(DeviceIdentity(walker.id, _next_session(options.folder), app.name))
         self.link = Link(site, directory, me, self._handle, self._uplink.receive, emulate=options.emulate)
@@ -99,6 +103,7 @@ class Client:
             await self._wait_for_results()
         finally:
             await self._leave()
+            await self._close_actuator()
             reporting.cancel()
             self._record(self._status(final=True))
             if not await self._uplink.close(0.5 if self._stops > 1 else 3.0):
@@ -128,7 +133,7 @@ class Client:
         elif isinstance(order, orders.Drag):
             self.walking.dragged_to = Fix(order.lat, order.lon, 0.0, 0.0, None)
         elif isinstance(order, orders.Begin) and self._began_at is None:
-            self._began_at = order.at
+            self._began_at = self.session.dataflow.began_at = order.at
             self.link.emulation.begin_trace(order.at)
             self._sampling.begin(order.at)
 
@@ -183,7 +188,7 @@ class Client:
         )
         seconds, interval_s = self._options.seconds, app.sensor.interval_ms / 1000
         count = None if seconds is None else math.ceil(round(seconds / interval_s, 6))
-        schedule = SensorSchedule(interval_s, self._site.links.sensor_ms / 1000, count)
+        schedule = SensorSchedule(interval_s, self._site.links.sensor_ms / 1000, count, app.sensor.paced)
         if app.sensor.source in SOURCES:
             return Sampler(readings, schedule, self._handle, self._slept)
         return ThreadedSampler(readings, schedule, self._handle, self._slept, self._slow_sensor)
@@ -214,6 +219,17 @@ class Client:
                     "unfinished", f"gave up on {before} tasks: {self.obstacle or 'no result came'}", "error"
                 )
                 return
+
+    async def _close_actuator(self) -> None:
+        """It may take its time, for as long as it gets on."""
+        if (actuator := self._actuator) is None:
+            return
+        while (before := actuator.waiting) and self._stops < 2:
+            if not await until(lambda: actuator.waiting < before or self._stops > 1, _ACTUATOR_PATIENCE_S):
+                text = f"has an actuator that does not return, and never got {before - 1} more results."
+                self._note("actuator-error", f"{text} Look for a blocking call in it.", "error")
+                break
+        actuator.close()
 
     async def _leave(self) -> None:
         attachment = self.session.attachment
@@ -276,6 +292,7 @@ class Client:
             energy_sensor=self._energy.sensor if self._energy else None,
             link_rtt_ms=attachment.round_trip_ms,
             final=final,
+            skipped=flow.skipped,
         )
 
     def _update_link(self) -> None:
@@ -289,8 +306,17 @@ class Client:
                     self.link.carry_out(effect)
                 else:
                     self._record(effect)
+                    if self._actuator and isinstance(effect, TaskDone):
+                        self._actuate(self._actuator, effect)
         self.link.flush()
         self._waker.wake_at(self.session.deadline)
+
+    def _actuate(self, actuator: ActuatorThread, result: TaskDone) -> None:
+        actuator.give(result.seq, result.value)
+        if actuator.is_full and not self._stops:
+            text = f"stops, because {actuator.waiting} results wait for its actuator. Make that faster."
+            self._note("actuator-error", text, "error")
+            self.stop()
 
     def _note(self, kind: str, text: str, level: Literal["info", "warning", "error"], **data: float) -> None:
         device = self.session.identity.device

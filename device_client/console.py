@@ -38,6 +38,7 @@ class Console:
         if status.final:
             self.failed = status.lost > 0 or self._is_inexact
             counts = f"{status.completed} of {status.sent} tasks completed, {status.lost} lost"
+            counts += f", {status.skipped} readings skipped" if status.skipped else ""
             caution = "; state was lost, so the later results are not exact" * self._is_inexact
             self._say(f"{status.device}: {counts}{caution}")
             return

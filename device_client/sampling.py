@@ -19,11 +19,15 @@ _SHORTEST_WAIT_S = 0.001
 
 @dataclass(frozen=True)
 class SensorSchedule:
-    """When readings are due: `count` of them, or all that there are. Each arrives `delay_s` after that."""
+    """When readings are due: `count` of them, or all that there are. Each arrives `delay_s` after that.
+
+    A sensor that `is_paced` sets its own times, and goes on for as long as `count` intervals would take.
+    """
 
     interval_s: float
     delay_s: float
     count: int | None
+    is_paced: bool = False
 
     def numbers(self) -> Iterable[int]:
         return itertools.count() if self.count is None else range(self.count)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import math
 import threading
 from collections import deque
@@ -26,7 +27,8 @@ class ThreadedSampler:
 
     A reading is due at its place in the schedule, or when the sensor gave it if that is later. So the sensor's
     wait is no part of a latency. The thread keeps time by itself, so a busy client's lateness still is.
-    `on_slow` is called once, with the seconds that a reading has been taking.
+    `on_slow` is called once, with the seconds that a reading has been taking. A paced sensor has no schedule
+    to fall behind: each reading is due when the sensor gives it.
     """
 
     def __init__(
@@ -56,7 +58,7 @@ class ThreadedSampler:
         schedule = self._schedule
         self._zero = at
         if schedule.count is not None:
-            self._ends_at = at + schedule.count * schedule.interval_s + _CATCH_UP_S
+            self._ends_at = at + schedule.count * schedule.interval_s + _CATCH_UP_S * (not schedule.is_paced)
         self._begun.set()
         self._deliver()
 
@@ -89,7 +91,11 @@ class ThreadedSampler:
         """One that never answers must neither go unremarked nor keep the walk from ending."""
         since = self._reading_since
         waited_s = 0.0 if since is None else now - max(since, self._zero)
-        if waited_s > self._schedule.interval_s + _CATCH_UP_S / 2:
+        if self._schedule.is_paced:
+            if now > self._ends_at:
+                self.stop()
+                return
+        elif waited_s > self._schedule.interval_s + _CATCH_UP_S / 2:
             self._warn(waited_s)
             if now > self._ends_at:
                 self.stop()
@@ -107,7 +113,7 @@ class ThreadedSampler:
 
     def _run(self) -> None:
         try:
-            self._read_all()
+            (self._follow_sensor if self._schedule.is_paced else self._read_all)()
         except RunError as error:
             self.error = error
         finally:
@@ -135,10 +141,25 @@ class ThreadedSampler:
                 if due - planned > max(interval_s, _SLOW_S) and ready_at - asked_at > interval_s:
                     self._tell(self._warn, (due - late_since) / late_readings)
             self._zero += max(0.0, due - planned - _CATCH_UP_S)
-            self._bytes_read += len(value)
-            self._waiting.append((value, due))
-            self._tell(self._deliver)
+            self._keep(value, due)
             self._rest_until(min(due, self._zero + (seq + 1) * interval_s - _AHEAD_S))
+
+    def _follow_sensor(self) -> None:
+        """It is not asked before the walk begins, so that its first reading is as fresh as the others."""
+        self._begun.wait()
+        self._rest_until(self._zero)
+        for seq in itertools.count():
+            self._wait_for_room()
+            if self._stopped.is_set() or (value := read_sensor(self._readings, seq)) is None:
+                return
+            if (ready_at := self._loop.time()) > self._ends_at:
+                return
+            self._keep(value, max(ready_at, self._zero))
+
+    def _keep(self, value: bytes, due: float) -> None:
+        self._bytes_read += len(value)
+        self._waiting.append((value, due))
+        self._tell(self._deliver)
 
     def _wait_for_room(self) -> bool:
         """Whether it had to wait."""

@@ -12,15 +12,18 @@ from fogtrail.costs import seconds_per_byte
 from fogtrail.flows.intake import Intake, Joined
 from fogtrail.flows.outlet import Outlet
 from fogtrail.modules.protocol import MOST_OUTPUT_BYTES, Open, Ran, Run
+from fogtrail.modules.task import pack_stamp
 from fogtrail.modules.values import encode, encode_result
 from fogtrail.modules.worker import Worker
 from fogtrail.protocol.plan import Plan
-from fogtrail.protocol.records import Event, TaskDone, TasksLost
+from fogtrail.protocol.records import Event, TaskDone, TasksLost, TasksSkipped
 from fogtrail.protocol.tasks import BATCH_ITEMS, Ack, Data, FlowEnd
 from fogtrail.routes import DEVICE
 from fogtrail.site import Site
 
 _ERROR_EVERY_S = 10.0
+# A longer stretch of skipped readings is recorded in parts, so that the counts keep up with it.
+_SKIPS_EVERY_S = 1.0
 
 
 @dataclass(slots=True)
@@ -43,7 +46,9 @@ class Dataflow:
         workers: Mapping[str, Worker],
         send: Callable[[str, Data | Ack], None],
     ) -> None:
-        self.sent = self.completed = self.lost = 0
+        self.sent = self.completed = self.lost = self.skipped = 0
+        # Every reading has a number, whether or not it is sent.
+        self.next_seq = 0
         self._agenda, self._identity, self._workers, self._send_away = agenda, identity, workers, send
         self._app, self._model = site.catalogue[identity.app], site.model
         self._sensor_s = site.links.sensor_ms / 1000
@@ -63,15 +68,19 @@ class Dataflow:
             name: Intake(end(name), self._app.predecessors[name]) for name in (*workers, ACTUATOR)
         }
         for name, worker in workers.items():
-            worker.handle(Open(0, encode(self._app.modules[name].params)))
+            worker.handle(Open(0, encode(self._app.modules[name].params), identity.device))
         for intake in self._intakes.values():
             intake.listen_from(0)
         # The modules that have started again without their state.
         self.state_lost: tuple[str, ...] = ()
+        # Both go into each reading's stamp. Unless it is told, the session began with its first reading.
+        self.began_at: float | None = None
+        self.position: tuple[float, float] | None = None
         self._plan: Plan | None = None
         self._local: deque[Data | Ack] = deque()
         self._pending: OrderedDict[int, _Pending] = OrderedDict()
         self._dropping_from: int | None = None
+        self._skipping_since = 0.0
         self._next_error_at = 0.0
         self._is_over = False
 
@@ -100,12 +109,21 @@ class Dataflow:
 
     def sample(self, value: bytes, due: float, *, more: bool) -> None:
         """A full buffer refuses the newest reading, so that what it holds can still be delivered in order."""
-        outlet, seq = self._outlets[SENSOR], self.sent
+        outlet, seq, most = self._outlets[SENSOR], self.next_seq, self._app.sensor.max_in_flight
+        self.next_seq += 1
+        if self.began_at is None:
+            self.began_at = due
+        if most is not None and len(self._pending) >= most:
+            self._skip(seq, due)
+            if not more:
+                outlet.flush()
+            return
+        self._end_skipping(seq)
         self.sent += 1
         if outlet.room and len(value) <= MOST_OUTPUT_BYTES:
             self._end_dropping(seq)
             self._pending[seq] = _Pending(due, max(0.0, self._agenda.now - due - self._sensor_s))
-            outlet.log.append(seq, (value, 0, 0, False))
+            outlet.log.append(seq, (value, 0, 0, False, pack_stamp(due - self.began_at, self.position)))
         else:
             if self._dropping_from is None:
                 self._dropping_from = seq
@@ -117,7 +135,7 @@ class Dataflow:
                 )
                 self._complain("tasks-dropped", f"{self._identity.device} is dropping tasks: {why}.")
             self.lost += 1
-            outlet.log.skip_to(self.sent)
+            outlet.log.skip_to(self.next_seq)
         if not more:
             outlet.flush()
 
@@ -144,8 +162,9 @@ class Dataflow:
 
     def end(self) -> None:
         self._is_over = True
-        self._end_dropping(self.sent)
-        self._give_up_before(self.sent, "unfinished")
+        self._end_dropping(self.next_seq)
+        self._end_skipping(self.next_seq)
+        self._give_up_before(self.next_seq, "unfinished")
         for outlet in self._outlets.values():
             outlet.close()
         for intake in self._intakes.values():
@@ -173,7 +192,8 @@ class Dataflow:
 
     def _run(self, name: str, tasks: list[Joined], done: list[tuple[_Pending, float]]) -> int:
         """The module runs within this call, so the session's time moves on by what the worker measured."""
-        ran = self._workers[name].handle(Run(0, [(task.seq, task.inputs) for task in tasks]))
+        interval_s = self._app.sensor.interval_ms / 1000
+        ran = self._workers[name].handle(Run(0, [task.for_module(interval_s) for task in tasks]))
         assert isinstance(ran, Ran)
         for task, outcome in zip(tasks, ran.outcomes, strict=False):
             seq, own_s = task.seq, outcome.micros / 1e6
@@ -188,7 +208,7 @@ class Dataflow:
 
     def _actuate(self) -> None:
         intake = self._intakes[ACTUATOR]
-        tasks, after = intake.peek(self.sent)
+        tasks, after = intake.peek(self.next_seq)
         for task in tasks:
             self._give_up_before(task.seq, "failed")
             if (pending := self._pending.pop(task.seq, None)) is not None:
@@ -231,6 +251,22 @@ class Dataflow:
                 count += 1
             self.lost += count
             self._record_loss(first, count, cause)
+
+    def _skip(self, seq: int, due: float) -> None:
+        """The modules hear of the gap with the next task, so a skipped reading costs no message."""
+        self._end_dropping(seq)
+        if seq == self.sent + self.skipped:
+            self._skipping_since = due
+        elif due - self._skipping_since >= _SKIPS_EVERY_S:
+            self._end_skipping(seq + 1)
+
+    def _end_skipping(self, seq: int) -> None:
+        first, identity = self.sent + self.skipped, self._identity
+        if first < seq:
+            self.skipped += seq - first
+            self._agenda.emit(
+                TasksSkipped(self._agenda.now, identity.device, identity.session, first, seq - first)
+            )
 
     def _end_dropping(self, seq: int) -> None:
         if self._dropping_from is not None:

@@ -54,6 +54,8 @@ class Session:
                 self._receive(topics.id_of(event.sender), event.packet.body)
             case Moved():
                 self.attachment.moved(event)
+                fix = event.whereabouts
+                self.dataflow.position = None if fix is None else (fix.lat, fix.lon)
                 if mbps := event.association and event.association.mbps:
                     self.dataflow.set_rates(mbps, mbps)
             case Reachable() | Unreachable():

@@ -137,7 +137,7 @@ export class Walk {
     this.#driver.handle([this.sensing?.moved(nodes) ?? anywhere]);
     if (this.#driver.isClosed) return;
     this.#heedLaterSession();
-    if (this.sensing && this.session.isDeployed) this.sensing.beginSampling(dataflow.sent, this.#driver.handle);
+    if (this.sensing && this.session.isDeployed) this.sensing.beginSampling(dataflow.nextSeq, this.#driver.handle);
     if (!this.sensing && !dataflow.isOver && !this.#expectsResults()) this.#end(this.clock.now());
   }
 
@@ -188,10 +188,10 @@ export class Walk {
 
   #status(t, final) {
     const { identity, dataflow, attachment } = this.session;
-    const { sent, completed, lost } = dataflow;
+    const { sent, completed, lost, skipped } = dataflow;
     const state = { controller: attachment.controller, link_rtt_ms: attachment.roundTripMs };
     const battery_percent = this.sensing?.batteryPercent;
-    return { type: "DeviceStatus", t, ...identity, ...state, sent, completed, lost, battery_percent, final };
+    return { type: "DeviceStatus", t, ...identity, ...state, sent, completed, lost, battery_percent, final, skipped };
   }
 
   #note(kind, text, level) {

@@ -11,7 +11,7 @@ from edge_node.runtimes.protocol_guard import ProtocolGuard, breach
 from edge_node.runtimes.sandbox import HANG_S, Sandbox, SandboxError, hung, limits_for, with_output
 from fogtrail.application import Application
 from fogtrail.errors import InputError, RunError
-from fogtrail.modules.frames import pack, read_body
+from fogtrail.modules.frames import read_body
 from fogtrail.modules.protocol import Hello, Loaded, ModuleRequest, Ran, Reply
 from fogtrail.modules.reference import RequestHandler
 
@@ -67,7 +67,7 @@ class _Client:
             if not self._protocol_guard.greeted:
                 self._receive()
             if self._protocol_guard.admit(request):
-                self._sandbox.connection.sendall(pack(request))
+                self._sandbox.connection.sendall(self._protocol_guard.pack(request))
             reply = self._receive() if self._protocol_guard.awaits_reply else None
         except SandboxError as error:
             reason = str(error)

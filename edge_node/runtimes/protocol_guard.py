@@ -6,10 +6,14 @@ from collections import deque
 import msgspec
 
 from edge_node.runtimes.sandbox import SandboxError
+from fogtrail.application import Module
+from fogtrail.modules.frames import pack
 from fogtrail.modules.protocol import (
     MOST_OUTPUT_BYTES,
+    STAMP,
     VERSION,
     Close,
+    Frame,
     Hello,
     Load,
     Loaded,
@@ -18,8 +22,10 @@ from fogtrail.modules.protocol import (
     Ran,
     Reply,
     Run,
+    Setup,
     TaskOutcome,
 )
+from fogtrail.modules.values import encode
 
 _STEP_BYTES = 1 << 20
 
@@ -39,6 +45,11 @@ class _OutcomeInPlace(msgspec.Struct, array_like=True):
     error: str | None = None
 
 
+class _OpenVersion1(Frame, tag="open"):
+    instance: int
+    params: bytes
+
+
 _decode = msgspec.msgpack.Decoder(Reply).decode
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
@@ -47,9 +58,15 @@ def breach(what: object) -> SandboxError:
     return SandboxError(f"it broke the container protocol: {what}. See docs/modules.md.")
 
 
+def opening(module: Module) -> bytes:
+    """What a container is sent before its hello."""
+    return pack(Setup(encode(module.params))) if module.run is not None else b""
+
+
 class ProtocolGuard:
     def __init__(self) -> None:
         self.greeted = False
+        self._version = VERSION
         self._open: set[int] = set()
         # The instance of each unanswered request and, for a `Run`, its number of tasks.
         self._owed: deque[tuple[int, int | None]] = deque()
@@ -57,6 +74,19 @@ class ProtocolGuard:
     @property
     def awaits_reply(self) -> bool:
         return bool(self._owed) or not self.greeted
+
+    @property
+    def awaits_task(self) -> bool:
+        return bool(self._owed) and self._owed[0][1] is not None
+
+    def pack(self, request: ModuleRequest) -> bytes:
+        """In the container's own version. Version 1 knows neither the device nor the stamps."""
+        if self._version == 1 and isinstance(request, Open):
+            return pack(_OpenVersion1(request.instance, request.params))
+        if self._version == 1 and isinstance(request, Run):
+            tasks = [(seq, {k: v for k, v in inputs.items() if k != STAMP}) for seq, inputs in request.tasks]
+            return pack(Run(request.instance, tasks))
+        return pack(request)
 
     def admit(self, request: ModuleRequest) -> bool:
         """Whether to send it. A container never hears of an instance that is not open."""
@@ -118,11 +148,11 @@ class ProtocolGuard:
     def _greet(self, hello: Hello) -> None:
         if self.greeted:
             raise breach("it said hello twice")
-        if hello.version != VERSION:
+        if not 1 <= hello.version <= VERSION:
             raise SandboxError(
                 f"it speaks version {hello.version} of the container protocol, and this fogtrail "
-                f"speaks {VERSION}. Upgrade fogtrail, or rebuild the image."
+                f"speaks 1 to {VERSION}. Upgrade fogtrail, or rebuild the image."
             )
         if hello.error is not None:
             raise SandboxError(f"the module cannot run:\n{hello.error}")
-        self.greeted = True
+        self.greeted, self._version = True, hello.version

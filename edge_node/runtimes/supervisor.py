@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from edge_node.runtimes.frame_socket import FrameSocket
 from edge_node.runtimes.interface import ModuleKey, RuntimeListener
-from edge_node.runtimes.protocol_guard import ProtocolGuard
+from edge_node.runtimes.protocol_guard import ProtocolGuard, opening
 from edge_node.runtimes.sandbox import (
     HANG_S,
     Launcher,
@@ -21,7 +21,6 @@ from edge_node.runtimes.sandbox import (
     with_output,
 )
 from fogtrail.application import Application
-from fogtrail.modules.frames import pack
 from fogtrail.modules.protocol import Hello, ModuleRequest, Open, Reply
 
 log = logging.getLogger(__name__)
@@ -154,7 +153,7 @@ class _Module:
         if request.instance in self._held or (isinstance(request, Open) and self._lacks_memory()):
             self._held.setdefault(request.instance, []).append(request)
         elif self._protocol_guard.admit(request):
-            self.channel.write(pack(request), more=more)
+            self.channel.write(self._protocol_guard.pack(request), more=more)
 
     def flush(self) -> None:
         if self.channel and not self._stopped.is_set():
@@ -174,13 +173,14 @@ class _Module:
 
     async def live(self) -> str:
         """Returns why the module ended."""
-        supervisor, (app, module) = self._supervisor, self.key
+        supervisor, (app, module) = self._supervisor, self.key[:2]
         sandbox = self.sandbox = await supervisor.off_loop(
             lambda: supervisor.launcher.launch(supervisor.catalogue[app], module, self._asked, self._stopped)
         )
         if self._stopped.is_set():
             return "it was retired"
         self.channel = FrameSocket(sandbox.connection, self._receive, self.stop)
+        self.channel.write(opening(supervisor.catalogue[app].modules[module]))
         watch = asyncio.create_task(self._watch(self.channel))
         try:
             while not self._stopped.is_set():

@@ -5,6 +5,8 @@ from collections import OrderedDict
 import msgspec
 
 from fogtrail.agenda import Alarm
+from fogtrail.modules.protocol import STAMP
+from fogtrail.modules.task import pack_stamp
 from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.tasks import BATCH_BYTES, WINDOW, Ack, Data, FlowEnd, Item
 
@@ -12,12 +14,17 @@ _MOST_EARLY = 256
 
 
 class Joined(msgspec.Struct, gc=False):
-    """A task with all its inputs. `last` is the input that completed it."""
+    """A task with all its inputs. `last` is the input that completed it, and has the task's stamp."""
 
     seq: int
     inputs: dict[str, bytes]
     last: Item
     arrived_at: float
+
+    def for_module(self, interval_s: float) -> tuple[int, dict[str, bytes]]:
+        """As in a `Run`. A task from an older device has no stamp, and was taken on schedule."""
+        self.inputs[STAMP] = self.last[4] or pack_stamp(self.seq * interval_s)
+        return self.seq, self.inputs
 
 
 class _Inbox:
@@ -131,7 +138,12 @@ class Intake:
                     last, arrived_at = item, at
             else:
                 tasks.append(
-                    Joined(seq, inputs, last if last[3] == interrupted else (*last[:3], True), arrived_at)
+                    Joined(
+                        seq,
+                        inputs,
+                        last if last[3] == interrupted else (*last[:3], True, last[4]),
+                        arrived_at,
+                    )
                 )
         return tasks, ready
 
@@ -163,10 +175,11 @@ class Intake:
             self.began_with_gap = True
         unseen = self._first_unseen(inbox, data)
         # A sender that ignores the window must not be able to fill our memory.
+        stamps = iter(data.stamps[unseen - start :])
         for item in data.items[unseen - start :]:
             if len(inbox.items) >= 2 * WINDOW:
                 break
-            inbox.items[unseen] = item, now
+            inbox.items[unseen] = (*item, next(stamps, b"")), now
             inbox.unacknowledged_bytes += len(item[0])
             unseen += 1
         if unseen > inbox.received:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fogtrail.agenda import Alarm
+from fogtrail.application import ACTUATOR
 from fogtrail.flows.log import Log
 from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.tasks import WINDOW, Ack, Data, FlowEnd, Item
@@ -127,9 +128,10 @@ class Outlet:
             end.epoch,
             first,
             gap,
-            items,
+            [item[:4] for item in items],
             log.end,
             forgotten,
             hello,
+            [] if reader.target == ACTUATOR else [item[4] for item in items],
         )
         end.send(reader.node, data)

@@ -16,18 +16,23 @@ import msgspec
 
 from fogtrail.modules.frames import HEADER_BYTES, SOCKET_VARIABLE, pack, pack_in_pieces, read_body
 from fogtrail.modules.importing import import_function
-from fogtrail.modules.protocol import VERSION, Hello, ModuleRequest
-from fogtrail.modules.worker import Worker, describe
+from fogtrail.modules.protocol import VERSION, Hello, ModuleRequest, Setup
+from fogtrail.modules.values import decode as decode_value
+from fogtrail.modules.worker import Worker, describe, is_module_class
 
 
 def main() -> None:
-    """The arguments are the application's folder and "file.py:function"."""
+    """The arguments are the application's folder and "file.py:function", or "file.py:Class"."""
     descriptor = _connect(os.environ[SOCKET_VARIABLE])
     _thread.start_new_thread(_exit_with_daemon, (descriptor,))
     reader = io.BufferedReader(io.FileIO(descriptor), 1 << 16)
     with reader, open(descriptor, "wb", 1 << 16, closefd=False) as writer:
+        if (body := read_body(reader.read)) is None:
+            return
+        params = msgspec.msgpack.decode(body, type=Setup).params
         try:
-            worker = Worker(import_function(*sys.argv[1:3]))
+            target = import_function(*sys.argv[1:3])
+            worker = Worker(target(decode_value(params)) if is_module_class(target) else target)
         except BaseException as error:
             writer.write(pack(Hello(VERSION, describe(error))))
             return

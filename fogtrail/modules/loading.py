@@ -15,26 +15,69 @@ from pathlib import Path
 from typing import Any
 
 from fogtrail.application import Application
-from fogtrail.errors import InputError
+from fogtrail.errors import InputError, RunError
 from fogtrail.files.toml import suggestion
 from fogtrail.modules.importing import import_file, split_reference
-from fogtrail.modules.worker import Function, describe
+from fogtrail.modules.values import decode, encode
+from fogtrail.modules.worker import Function, describe, is_module_class
 
 
 def load_function(app: Application, module_name: str) -> Function:
+    """What to call for each task. A class is made here, so this may take as long as loading a model."""
+    target, show_siblings = _find_module(app, module_name)
+    if is_module_class(target):
+        try:
+            with contextlib.redirect_stdout(sys.stderr):
+                target = target(decode(encode(app.modules[module_name].params)))
+        except (Exception, SystemExit) as error:
+            cause = f"`{target.__name__}(params)` failed:\n{describe(error)}\n"
+            raise RunError(f"{app.path}, module {module_name}", cause, "Mend it, or its params.") from None
+    return _with_siblings(target, show_siblings)
+
+
+def load_actuator(app: Application) -> Callable[[int, Any], object] | None:
+    if app.actuator.run is None:
+        return None
+    return load_reference(app, app.actuator.run, f"{app.path}, actuator.run", ("seq", "value"))
+
+
+def _find_module(app: Application, module_name: str) -> tuple[Any, Callable[[], None]]:
     reference = app.modules[module_name].run
     place = f"{app.path}, modules.{module_name}.run"
     if reference is None:
         raise InputError(
             place, "the module is an image, which only Docker can run", "Use the Docker runtime."
         )
-    return load_reference(app, reference, place, ("task", "state"))
+    target, show_siblings = _find(app, reference, place, ("task", "state"))
+    if is_module_class(target):
+        name, call = target.__name__, inspect.getattr_static(target, "__call__")
+        if not _takes(target, ("params",)):
+            fix = "Give it: def __init__(self, params): ..."
+            raise InputError(place, f"`{name}` cannot be made as {name}(params)", fix)
+        if inspect.isfunction(call) and not _takes(call, ("self", "task", "state")):
+            fix = "Define it as: def __call__(self, task, state): ..."
+            raise InputError(place, f"`{name}.__call__` is not a plain method of a task and a state", fix)
+    elif isinstance(target, type) and not _takes(target, ("task", "state")):
+        fix = "Give it: def __call__(self, task, state): ..."
+        raise InputError(place, f"the class `{target.__name__}` has nothing to call for a task", fix)
+    else:
+        _check_arguments(target, reference, place, ("task", "state"))
+    return target, show_siblings
 
 
 def load_reference(
     app: Application, reference: str, place: str, arguments: tuple[str, ...] | None = None
 ) -> Callable[..., Any]:
     """The function behind "file.py:function". With `arguments`, it must take that many."""
+    function, show_siblings = _find(app, reference, place, arguments or ("task", "state"))
+    if arguments is not None:
+        _check_arguments(function, reference, place, arguments)
+    return _with_siblings(function, show_siblings)
+
+
+def _find(
+    app: Application, reference: str, place: str, arguments: tuple[str, ...]
+) -> tuple[Any, Callable[[], None]]:
     file, name = split_reference(str(app.path.parent), reference)
     if not Path(file).is_file():
         fix = 'Write "file.py:function", with a path relative to the application file.'
@@ -46,13 +89,22 @@ def load_reference(
         raise InputError(place, *_import_failure(Path(file), error)) from None
     function = getattr(module, name, None)
     if not callable(function):
-        names = [key for key, value in vars(module).items() if inspect.isfunction(value)]
-        fix = suggestion(name, names) if names else f"Define it: def {name}(task, state): ..."
+        names = [
+            key for key, value in vars(module).items() if inspect.isfunction(value) or is_module_class(value)
+        ]
+        fix = suggestion(name, names) if names else f"Define it: def {name}({', '.join(arguments)}): ..."
         raise InputError(place, f"{Path(file).name} has no function `{name}`", fix)
-    if arguments is not None and not _takes(function, arguments):
+    return function, show_siblings
+
+
+def _check_arguments(function: Any, reference: str, place: str, arguments: tuple[str, ...]) -> None:
+    if not _takes(function, arguments):
+        name = reference.rpartition(":")[2].strip()
         fix = f"Define it as: def {name}({', '.join(arguments)}): ..."
         raise InputError(place, f"`{name}` is not a plain function of {len(arguments)} arguments", fix)
 
+
+def _with_siblings(function: Callable[..., Any], show_siblings: Callable[[], None]) -> Callable[..., Any]:
     def call(*values: object, **named: object) -> object:
         show_siblings()
         return function(*values, **named)
@@ -88,7 +140,8 @@ def check_importable(app: Application) -> None:
             raise InputError(file, cause, "Rename it, and the imports of it.")
     for name, module in app.modules.items():
         if module.run is not None:
-            load_function(app, name)
+            _find_module(app, name)
+    load_actuator(app)
 
 
 def code_files(app: Application) -> list[Path]:
@@ -200,7 +253,8 @@ def _survey(app: Application) -> _Survey:
 
 
 def _references(app: Application) -> list[str]:
-    references = [module.run for module in app.modules.values() if module.run is not None]
+    written = [*(module.run for module in app.modules.values()), app.actuator.run]
+    references = [reference for reference in written if reference is not None]
     return [*references, app.sensor.source] if ":" in app.sensor.source else references
 
 

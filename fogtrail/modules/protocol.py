@@ -7,7 +7,9 @@ never decodes them. Requests are answered in order.
 
 import msgspec
 
-VERSION = 1
+VERSION = 2
+# Among a task's inputs, the time and place of its reading. No module can have this name.
+STAMP = "@"
 # A larger output could not cross a broker in one message.
 MOST_OUTPUT_BYTES = 256 * 1024
 
@@ -19,6 +21,12 @@ class Frame(msgspec.Struct, array_like=True, gc=False):
     pass
 
 
+class Setup(Frame, tag="setup"):
+    """The daemon's first word to a Python module, whose class is made from `params` before it says hello."""
+
+    params: bytes
+
+
 class Hello(Frame, tag="hello"):
     """The container's first word. `error` says why its module cannot run."""
 
@@ -27,10 +35,11 @@ class Hello(Frame, tag="hello"):
 
 
 class Open(Frame, tag="open"):
-    """Begin an instance with no state. `params` is a MessagePack map."""
+    """Begin an instance with no state. `params` is a MessagePack map, and `device` the user's id."""
 
     instance: int
     params: bytes
+    device: str = ""
 
 
 class Expect(Frame, tag="expect"):
@@ -53,7 +62,7 @@ class Loaded(Frame, tag="loaded"):
 
 
 class Run(Frame, tag="run"):
-    """Each task is its sequence number and its inputs."""
+    """Each task is its sequence number and its inputs, with its `STAMP` among them."""
 
     instance: int
     tasks: list[tuple[int, dict[str, bytes]]]

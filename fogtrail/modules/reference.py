@@ -6,29 +6,50 @@ from typing import Any
 from fogtrail.application import ACTUATOR, SENSOR, Application
 from fogtrail.errors import InputError, RunError
 from fogtrail.modules.loading import load_function
-from fogtrail.modules.protocol import MOST_OUTPUT_BYTES, Loaded, ModuleRequest, Open, Ran, Run, TaskOutcome
+from fogtrail.modules.protocol import (
+    MOST_OUTPUT_BYTES,
+    STAMP,
+    Loaded,
+    ModuleRequest,
+    Open,
+    Ran,
+    Run,
+    TaskOutcome,
+)
+from fogtrail.modules.task import pack_stamp
 from fogtrail.modules.values import decode, encode, encode_result
 from fogtrail.modules.worker import Worker
 
 RequestHandler = Callable[[ModuleRequest], Loaded | Ran | None]
+# The user of an application that runs with no site.
+LONE_DEVICE = "local"
 
 
 class Pipeline:
     """One user's instance of every module. `handlers` serve the modules that are not to be imported here."""
 
-    def __init__(self, app: Application, handlers: Mapping[str, RequestHandler] | None = None) -> None:
+    def __init__(
+        self,
+        app: Application,
+        handlers: Mapping[str, RequestHandler] | None = None,
+        device: str = LONE_DEVICE,
+    ) -> None:
         self._app = app
         self._handlers = dict(handlers or {})
         for name in app.order:
             if name not in self._handlers:
                 self._handlers[name] = Worker(load_function(app, name)).handle
-            self._handlers[name](Open(0, encode(app.modules[name].params)))
+            self._handlers[name](Open(0, encode(app.modules[name].params), device))
 
-    def run(self, seq: int, reading: object) -> tuple[dict[str, bytes], dict[str, TaskOutcome]]:
+    def run(
+        self, seq: int, reading: object, stamp: bytes | None = None
+    ) -> tuple[dict[str, bytes], dict[str, TaskOutcome]]:
         """Each value that was produced, the actuator's result among them, and each module's outcome.
 
-        A module that fails produces no value, and nothing that follows it runs.
+        A module that fails produces no value, and nothing that follows it runs. Without a `stamp`, the reading
+        was taken on schedule, at no known place.
         """
+        stamp = stamp or pack_stamp(seq * self._app.sensor.interval_ms / 1000)
         values = {SENSOR: self._encode_reading(seq, reading)}
         outcomes = {}
         for name in (*self._app.order, ACTUATOR):
@@ -38,7 +59,7 @@ class Pipeline:
             if name == ACTUATOR:
                 values[name] = encode_result(inputs)
                 continue
-            reply = self._handlers[name](Run(0, [(seq, inputs)]))
+            reply = self._handlers[name](Run(0, [(seq, inputs | {STAMP: stamp})]))
             assert isinstance(reply, Ran)
             outcomes[name] = reply.outcomes[0]
             if outcomes[name].error is None:

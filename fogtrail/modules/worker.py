@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from fogtrail.modules.protocol import (
     MOST_OUTPUT_BYTES,
+    STAMP,
     Expect,
     Load,
     Loaded,
@@ -15,7 +16,7 @@ from fogtrail.modules.protocol import (
     TaskOutcome,
 )
 from fogtrail.modules.state import State, Store, changes, needed_key
-from fogtrail.modules.task import Task
+from fogtrail.modules.task import Task, unpack_stamp
 from fogtrail.modules.values import decode, encode
 
 Function = Callable[[Task, State], object]
@@ -34,17 +35,17 @@ class Worker:
     def __init__(self, function: Function, clock: Callable[[], float] = time.perf_counter) -> None:
         self._function = function
         self._clock = clock
-        self._instances: dict[int, tuple[bytes, Store]] = {}
+        self._instances: dict[int, tuple[Open, Store]] = {}
 
     def handle(self, request: ModuleRequest) -> Loaded | Ran | None:
         if isinstance(request, Open):
-            self._instances[request.instance] = request.params, Store()
+            self._instances[request.instance] = request, Store()
             return None
         if request.instance not in self._instances:
             return None
-        params, store = self._instances[request.instance]
+        opened, store = self._instances[request.instance]
         if isinstance(request, Run):
-            return self._run(request, params, store)
+            return self._run(request, opened, store)
         if isinstance(request, Load):
             store.apply(e for e in request.entries if not request.expected_only or e[0] in store.expected)
             return Loaded(request.instance)
@@ -54,12 +55,12 @@ class Worker:
             del self._instances[request.instance]
         return None
 
-    def _run(self, request: Run, params: bytes, store: Store) -> Ran:
+    def _run(self, request: Run, opened: Open, store: Store) -> Ran:
         outcomes: list[TaskOutcome] = []
         micros = size = 0
         for seq, inputs in request.tasks:
             state = State(store)
-            outcome, outcome_bytes = self._attempt(seq, inputs, params, state)
+            outcome, outcome_bytes = self._attempt(seq, inputs, opened, state)
             if (needs := needed_key(state)) is not None:
                 return Ran(request.instance, outcomes, needs)
             if outcome.writes:
@@ -72,14 +73,16 @@ class Worker:
         return Ran(request.instance, outcomes)
 
     def _attempt(
-        self, seq: int, inputs: dict[str, bytes], params: bytes, state: State
+        self, seq: int, inputs: dict[str, bytes], opened: Open, state: State
     ) -> tuple[TaskOutcome, int]:
         began = self._clock()
         try:
+            time_s, position = unpack_stamp(inputs[STAMP]) if STAMP in inputs else (0.0, None)
+            task = Task(seq, {}, decode(opened.params), opened.device, time_s, position)
             # Sorted, because the order in which inputs arrive depends on where the modules are.
-            task = Task(seq, {}, decode(params))
-            for name in sorted(inputs) if len(inputs) > 1 else inputs:
-                task.inputs[name] = decode(inputs[name])
+            for name in sorted(inputs):
+                if name != STAMP:
+                    task.inputs[name] = decode(inputs[name])
             value = _encode_output(self._function(task, state))
             writes, size = changes(state), 0
             for key, encoded in writes:
@@ -96,6 +99,11 @@ class Worker:
             )
         outcome.micros = int((self._clock() - began) * 1e6)
         return outcome, size + len(outcome.value)
+
+
+def is_module_class(target: object) -> bool:
+    """Whether it is made once and then called for each task, rather than called itself."""
+    return isinstance(target, type) and any("__call__" in vars(base) for base in target.__mro__)
 
 
 def _encode_output(value: object) -> bytes:

@@ -48,6 +48,15 @@ class TasksLost(Record, tag="TasksLost"):
     cause: str
 
 
+class TasksSkipped(Record, tag="TasksSkipped"):
+    """`count` readings from `seq` on were not sent, because `max_in_flight` tasks had no result yet."""
+
+    device: str
+    session: int
+    seq: int
+    count: int
+
+
 class DeviceStatus(Record, tag="DeviceStatus"):
     """About once a second, and when the session ends. The counts are the session's totals."""
 
@@ -65,6 +74,8 @@ class DeviceStatus(Record, tag="DeviceStatus"):
     # The round trip to the controller.
     link_rtt_ms: float | None = None
     final: bool = False
+    # Readings that are neither sent nor lost, as far as `TasksSkipped` has told of them.
+    skipped: int = 0
 
 
 class Position(Record, tag="Position"):
@@ -204,6 +215,7 @@ class Event(Record, tag="Event"):
 AnyRecord = (
     TaskDone
     | TasksLost
+    | TasksSkipped
     | DeviceStatus
     | Position
     | Handover

@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-from fogtrail.protocol.tasks import Item
+from fogtrail.protocol.tasks import Stamps, WireItem
 
 # `checkpoint` and `inputs` go to a backup, and `restore` comes from one. The rest make up moves:
 #   round  copied while the source serves      final  the rest, with the source stopped
@@ -66,9 +66,11 @@ class Chunk(StateMessage, tag="chunk"):
     index: int
     # In the first chunk only.
     header: Header | None
-    outputs: list[tuple[int, Item]]
+    outputs: list[tuple[int, WireItem]]
     pieces: list[Piece]
     last: bool
+    # One for each output, or none.
+    stamps: Stamps = []
 
 
 class Got(StateMessage, tag="got"):

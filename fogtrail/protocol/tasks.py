@@ -10,7 +10,11 @@ from fogtrail.agenda import Clock
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 # An encoded value, with its task's account so far along the critical path: microseconds in modules,
 # microseconds in queues, and whether it waited for a paused instance.
-Item = tuple[bytes, Count, Count, bool]
+WireItem = tuple[bytes, Count, Count, bool]
+# The same, and its task's stamp: the time and place of the reading, or b"" from a sender that gives none.
+# Stamps travel beside the items, since older receivers refuse a longer one.
+Item = tuple[bytes, int, int, bool, bytes]
+Stamps = list[Annotated[bytes, msgspec.Meta(max_length=64)]]
 
 # How far a sender may run ahead of what its receiver has consumed.
 WINDOW = 4096
@@ -32,13 +36,15 @@ class Data(FlowMessage, tag="data"):
 
     first: Count
     gap: Count
-    items: list[Item]
+    items: list[WireItem]
     # The number after the sender's newest task.
     head: Count
     # The gap is there because the sender was told that it could forget those tasks.
     forgotten: bool = False
     # The sender does not know where to start, and wants an Ack now.
     hello: bool = False
+    # One for each item, or none.
+    stamps: Stamps = []
 
 
 class Ack(FlowMessage, tag="ack"):

@@ -12,7 +12,7 @@ PLAN = Plan("w", 1, 1, "app", "n")
 
 
 def item(seq):
-    return str(seq).encode(), 0, 0, False
+    return str(seq).encode(), 0, 0, False, b"at %d" % seq
 
 
 class Wire:
@@ -114,5 +114,5 @@ def test_a_receiver_that_does_not_consume_holds_its_sender_back():
 
 def test_an_epoch_that_the_plan_does_not_name_is_not_heard():
     wire = Wire("a")
-    wire.deliver(Data("w", 1, "a", "join", 7, 0, 0, [item(0)], 1))
+    wire.deliver(Data("w", 1, "a", "join", 7, 0, 0, [item(0)[:4]], 1))
     assert wire.intake.peek(1) == ([], 0)

@@ -6,7 +6,7 @@ import itertools
 import os
 import sys
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -15,10 +15,12 @@ import msgspec
 from edge_node.runtimes.blocking import image_handlers
 from fogtrail.application import ACTUATOR, Application, built_in_names, load_application
 from fogtrail.apps.sensors import open_sensor
+from fogtrail.errors import RunError
 from fogtrail.modules.hash_seed import restart_with_fixed_hashes
-from fogtrail.modules.loading import check_importable
+from fogtrail.modules.loading import check_importable, load_actuator
 from fogtrail.modules.reference import Pipeline
-from fogtrail.modules.values import to_json
+from fogtrail.modules.values import decode, to_json
+from fogtrail.modules.worker import describe
 
 DEFAULT_TASKS = 100
 
@@ -67,11 +69,13 @@ def run(args: argparse.Namespace) -> int:
         check_importable(app)
         readings = itertools.islice(open_readings(app, args), tasks)
         with image_handlers(app) as handlers:
-            pipeline = Pipeline(app, handlers)
+            pipeline, actuator = Pipeline(app, handlers), load_actuator(app)
             for seq, reading in enumerate(readings):
                 values, outcomes = pipeline.run(seq, reading)
                 if ACTUATOR in values:
                     output.write(f'{{"seq": {seq}, "value": {to_json(values[ACTUATOR])}}}\n')
+                    if actuator:
+                        _actuate(app, actuator, seq, values[ACTUATOR])
                     continue
                 failed += 1
                 for name, outcome in outcomes.items():
@@ -80,6 +84,13 @@ def run(args: argparse.Namespace) -> int:
     if failed:
         print(f"error: {failed} of {seq + 1} tasks failed, and have no result.", file=sys.stderr)
     return 1 if failed else 0
+
+
+def _actuate(app: Application, actuator: Callable[[int, Any], object], seq: int, value: bytes) -> None:
+    try:
+        actuator(seq, decode(value))
+    except Exception as error:
+        raise RunError(f"{app.path}, actuator, result {seq}", describe(error), "Mend the actuator.") from None
 
 
 @contextlib.contextmanager

@@ -6,11 +6,19 @@ import { Intake } from "./intake.js";
 import { Outlet } from "./outlet.js";
 
 const ERROR_EVERY_S = 10;
+// A longer stretch of skipped readings is recorded in parts, so that the counts keep up with it.
+const SKIPS_EVERY_S = 1;
 
 export class Dataflow {
   sent = 0;
   completed = 0;
   lost = 0;
+  skipped = 0;
+  // Every reading has a number, whether or not it is sent.
+  nextSeq = 0;
+  // Both go into each reading's stamp. The position is [lat, lon].
+  beganAt = null;
+  position = null;
   isOver = false;
   // The modules that have started again without their state.
   stateLost = [];
@@ -29,6 +37,8 @@ export class Dataflow {
   // How long the page has been hidden or closed, in all.
   #awayS = 0;
   #droppingFrom = null;
+  #mostInFlight;
+  #skippingSince = 0;
   #nextErrorAt = 0;
 
   /** `sendAway` hands a message to the controller. */
@@ -37,6 +47,7 @@ export class Dataflow {
     this.#agenda = agenda;
     this.#identity = identity;
     this.#model = settings.model;
+    this.#mostInFlight = settings.app.sensor.max_in_flight ?? Infinity;
     this.#ackStep = Math.max(1, Math.floor(settings.limits.buffer_tasks / 4));
     this.#radioS = radioS(flows, settings.links);
     const send = (node, message) => (node === DEVICE ? this.#local.push(message) : sendAway(node, message));
@@ -53,12 +64,12 @@ export class Dataflow {
 
   /** The readings before this one have had their outcomes. */
   get firstUnderWay() {
-    return firstKey(this.#pending) ?? this.sent;
+    return firstKey(this.#pending) ?? this.nextSeq;
   }
 
   /** The readings before this one will never be needed again. */
   get firstNeeded() {
-    return this.isOver ? this.sent : Math.min(this.#outlet.log.floor, this.firstUnderWay);
+    return this.isOver ? this.nextSeq : Math.min(this.#outlet.log.floor, this.firstUnderWay);
   }
 
   /** The readings since the last call. A snapshot leaves them out, so that each is stored only once. */
@@ -67,8 +78,8 @@ export class Dataflow {
   }
 
   snapshot() {
-    const { sent, completed, lost, isOver, stateLost, firstUnderWay } = this;
-    const counts = { sent, completed, lost, isOver, stateLost };
+    const { sent, completed, lost, skipped, nextSeq, beganAt, isOver, stateLost, firstUnderWay } = this;
+    const counts = { sent, completed, lost, skipped, nextSeq, beganAt, isOver, stateLost };
     const [floor, awayS, droppingFrom] = [this.#outlet.log.floor, this.#awayS, this.#droppingFrom];
     return { counts, firstUnderWay, floor, awayS, droppingFrom, intake: this.#intake.snapshot() };
   }
@@ -76,15 +87,16 @@ export class Dataflow {
   /** `gapS` has passed since the snapshot, and is no part of any task's latency. */
   restore(snapshot, readings, gapS) {
     const log = this.#outlet.log;
-    Object.assign(this, snapshot.counts);
+    // An older page skipped no readings, and kept no stamps.
+    Object.assign(this, { nextSeq: snapshot.counts.sent }, snapshot.counts);
     this.#awayS = snapshot.awayS + gapS;
     this.#droppingFrom = snapshot.droppingFrom;
     this.#intake.restore(snapshot.intake);
     for (const reading of readings) {
-      log.append(reading.seq, [reading.value, 0, 0, false]);
+      log.append(reading.seq, [reading.value, 0, 0, false, reading.stamp ?? new Uint8Array()]);
       if (reading.seq >= snapshot.firstUnderWay) this.#pending.set(reading.seq, reading);
     }
-    log.skipTo(this.sent);
+    log.skipTo(this.nextSeq);
     log.forgetBefore(snapshot.floor);
   }
 
@@ -101,17 +113,26 @@ export class Dataflow {
   /** A full buffer refuses the newest reading, so that what it holds can still be delivered in order. */
   sample({ value, due, more }) {
     const outlet = this.#outlet;
-    const seq = this.sent++;
+    const seq = this.nextSeq++;
+    this.beganAt ??= due;
+    if (this.#pending.size >= this.#mostInFlight) {
+      this.#skip(seq, due);
+      if (!more) outlet.flush();
+      return;
+    }
+    this.#endSkipping(seq);
+    this.sent++;
     if (outlet.room) {
-      const reading = { seq, value, due, awayS: this.#awayS, queuedS: Math.max(0, this.#agenda.now - due) };
+      const stamp = encode([Math.trunc((due - this.beganAt) * 1e6 + 0.5), this.position]);
+      const reading = { seq, value, stamp, due, awayS: this.#awayS, queuedS: Math.max(0, this.#agenda.now - due) };
       this.#endDropping(seq);
       this.#pending.set(seq, reading);
       this.#unsaved.push(reading);
-      outlet.log.append(seq, [value, 0, 0, false]);
+      outlet.log.append(seq, [value, 0, 0, false, stamp]);
     } else {
       if (this.#droppingFrom === null) this.#beginDropping(seq);
       this.lost++;
-      outlet.log.skipTo(this.sent);
+      outlet.log.skipTo(this.nextSeq);
     }
     // Readings that are due together share a message.
     if (!more) outlet.flush();
@@ -137,14 +158,15 @@ export class Dataflow {
 
   end() {
     this.isOver = true;
-    this.#endDropping(this.sent);
-    this.#giveUpBefore(this.sent, "unfinished");
+    this.#endDropping(this.nextSeq);
+    this.#endSkipping(this.nextSeq);
+    this.#giveUpBefore(this.nextSeq, "unfinished");
     this.#outlet.close();
     this.#intake.close();
   }
 
   #actuate() {
-    const { tasks, after } = this.#intake.peek(this.sent);
+    const { tasks, after } = this.#intake.peek(this.nextSeq);
     for (const task of tasks) {
       this.#giveUpBefore(task.seq, "failed");
       const reading = this.#pending.get(task.seq);
@@ -194,6 +216,20 @@ export class Dataflow {
     const names = modules.map((name) => `\`${name}\``).join(", ");
     const text = `${device}'s results are no longer exact: ${names} lost all state. Start again for exact results.`;
     this.#agenda.emit({ type: "Event", t, kind: "results-inexact", text, level: "error", device, data: {} });
+  }
+
+  /** The modules hear of the gap with the next task, so a skipped reading costs no message. */
+  #skip(seq, due) {
+    this.#endDropping(seq);
+    if (seq === this.sent + this.skipped) this.#skippingSince = due;
+    else if (due - this.#skippingSince >= SKIPS_EVERY_S) this.#endSkipping(seq + 1);
+  }
+
+  #endSkipping(seq) {
+    const [first, { device, session }] = [this.sent + this.skipped, this.#identity];
+    if (first >= seq) return;
+    this.skipped += seq - first;
+    this.#agenda.emit({ type: "TasksSkipped", t: this.#agenda.now, device, session, seq: first, count: seq - first });
   }
 
   #beginDropping(seq) {

@@ -1,7 +1,7 @@
 // The sending end of every flow that leaves the sensor, as in fogtrail/flows/outlet.py.
 
 import { Alarm } from "./agenda.js";
-import { SENSOR, WINDOW, ends } from "./flows.js";
+import { ACTUATOR, SENSOR, WINDOW, ends } from "./flows.js";
 import { Log } from "./log.js";
 
 // Large values narrow the window, so that a backlog cannot swamp a connection.
@@ -121,10 +121,11 @@ export class Outlet {
       epoch: 0,
       first,
       gap,
-      items,
+      items: items.map((item) => item.slice(0, 4)),
       head: this.log.end,
       forgotten: gap > 0 && first < this.log.floor,
       hello: reader.sent === null,
+      stamps: reader.target === ACTUATOR ? [] : items.map((item) => item[4]),
     });
   }
 }

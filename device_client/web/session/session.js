@@ -57,6 +57,7 @@ export class Session {
         break;
       case "moved":
         this.attachment.moved(event);
+        this.dataflow.position = event.whereabouts ? [event.whereabouts.lat, event.whereabouts.lon] : null;
         break;
       case "liveness":
         this.attachment.hearLiveness(event.node, event.incarnation);
@@ -77,7 +78,7 @@ export class Session {
     const { device, session } = this.identity;
     const seq = this.dataflow.firstUnderWay;
     const text = `${device}'s page was hidden or closed for ${seconds.toFixed(1)} s, and took no readings`;
-    const data = { seconds, session, seq, count: this.dataflow.sent - seq };
+    const data = { seconds, session, seq, count: this.dataflow.nextSeq - seq };
     this.#agenda.emit({ type: "Event", t, kind: "gap", text, level: "warning", device, data });
   }
 }

@@ -27,6 +27,7 @@ const TASKS = new Map([
       head: isCount,
       forgotten: optional(isFlag),
       hello: optional(isFlag),
+      stamps: optional(Array.isArray),
     },
   ],
   ["ack", { ...FLOW, received: isCount, consumed: isCount, durable: isCount, resend: optional(isFlag) }],

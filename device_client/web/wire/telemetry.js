@@ -10,8 +10,10 @@ const MOST_VALUE_BYTES = 240 * 1024;
 const FIELDS = {
   TaskDone: "device session seq latency_ms energy_j controller interrupted module_ms queue_ms value predicted_ms",
   TasksLost: "device session seq count cause",
+  TasksSkipped: "device session seq count",
   DeviceStatus:
-    "device session app controller sent completed lost battery_percent measured_j energy_sensor link_rtt_ms final",
+    "device session app controller sent completed lost battery_percent measured_j energy_sensor link_rtt_ms " +
+    "final skipped",
   Position: "device lat lon accuracy_m speed_mps",
   Handover: "device source destination reason duration_ms",
   Event: "kind text level device node data",

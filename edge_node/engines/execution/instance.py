@@ -66,6 +66,7 @@ class Instance:
         self._is_executing = self._is_interrupted = False
         self._batch: list[Joined] = []
         self._batch_size, self._strikes = 8, 0
+        self._interval_s = self.app.sensor.interval_ms / 1000
         self._errors, self._next_error_at = 0, 0.0
         self._batcher, self._is_quick = batcher, False
         self._depth = next(depth for depth, names in enumerate(self.app.schedules) if self.module in names)
@@ -112,7 +113,7 @@ class Instance:
     def retire(self) -> Handoff:
         """Ends it, and gives up its state and its seat, with whatever the container is running."""
         self.pause()
-        running = [task.seq for task in self._end_batch()]
+        running = {task.seq: task.last[4] for task in self._end_batch()}
         self.intake.close()
         self.outlet.close()
         state = HeldState(self.store, self.outlet.log, self.lineage)
@@ -181,7 +182,7 @@ class Instance:
         if self._batch:
             if self._is_quick:
                 self._batcher.enter(self._depth)
-            self._seat.run([(task.seq, task.inputs) for task in self._batch])
+            self._seat.run([task.for_module(self._interval_s) for task in self._batch])
         elif after > self.position:
             self._advance(after)
             self._on_progress()
@@ -241,6 +242,7 @@ class Instance:
                         last[1] + outcome.micros,
                         last[2] + queued,
                         last[3] or self._is_interrupted,
+                        last[4],
                     ),
                 )
             else:
@@ -270,7 +272,7 @@ class Instance:
         self.intake.consume(position)
 
     def _new_seat(self) -> Seat:
-        seat = Seat(self._container, encode(self.app.modules[self.module].params), self)
+        seat = Seat(self._container, encode(self.app.modules[self.module].params), self.device, self)
         seat.open(self.store)
         return seat
 

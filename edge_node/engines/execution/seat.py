@@ -16,8 +16,8 @@ class Seat:
     Its user can change while the container keeps the state, which is how a standby starts to serve at once.
     """
 
-    def __init__(self, container: ModuleContainer, params: bytes, user: ContainerUser) -> None:
-        self._container, self._params = container, params
+    def __init__(self, container: ModuleContainer, params: bytes, device: str, user: ContainerUser) -> None:
+        self._container, self._params, self._device = container, params, device
         self._number, self._loads = container.join(user), 0
 
     @property
@@ -29,7 +29,7 @@ class Seat:
         if not self._container.is_ready:
             return
         self._loads = 0
-        self._container.send(Open(self._number, self._params))
+        self._container.send(Open(self._number, self._params, self._device))
         expected = store.expected
         if expected:
             self.expect(sorted(expected))
@@ -90,6 +90,6 @@ class Handoff:
     """What a backup leaves to a move's destination on the same node, or a former owner to a backup."""
 
     state: HeldState
-    # Where a container holds that state already, and the tasks that it is running on it.
+    # Where a container holds that state already, and the stamp of each task that it is running on it.
     seat: Seat | None = None
-    running: list[int] = field(default_factory=list)
+    running: dict[int, bytes] = field(default_factory=dict)

@@ -262,7 +262,7 @@ class Backup:
 
     def _warm(self, handoff: Handoff) -> None:
         self._replayer = Replayer(
-            self._context, self._container, handoff, self._replayed, self._replay_failed
+            self._context, self._container, self._plan.device, handoff, self._replayed, self._replay_failed
         )
         self._take_room()
 

@@ -10,7 +10,7 @@ from edge_node.engines.execution.journal import JournalEntry, checksum
 from edge_node.engines.execution.seat import Handoff, Seat
 from edge_node.engines.state_mirror import Changes
 from fogtrail.agenda import Alarm
-from fogtrail.modules.protocol import Loaded, Ran
+from fogtrail.modules.protocol import STAMP, Loaded, Ran
 from fogtrail.modules.values import encode
 
 # A batch is sized to take about this long, since real users' tasks wait behind it in the container.
@@ -30,6 +30,7 @@ class Replayer:
         self,
         context: Context,
         container: ModuleContainer,
+        device: str,
         handoff: Handoff,
         on_progress: Callable[[int | None], None],
         on_spent: Callable[[bool], None],
@@ -44,6 +45,7 @@ class Replayer:
         self._queue: deque[JournalEntry] = deque()
         # The tasks in the container. The first batch may be the former owner's own, and then needs no checksum.
         self._running: list[tuple[int, int | None]] = [(seq, None) for seq in handoff.running]
+        self._handed_stamps = handoff.running
         self._batch_size = 1
         self._lagging = Alarm(context.agenda, lambda: self._on_spent(False))
         if handoff.seat:
@@ -51,7 +53,9 @@ class Replayer:
             self._seat.pass_to(self)
         else:
             app, module = container.key
-            self._seat = Seat(container, encode(context.settings.catalogue[app].modules[module].params), self)
+            self._seat = Seat(
+                container, encode(context.settings.catalogue[app].modules[module].params), device, self
+            )
             self._seat.open(self.state.store)
 
     @property
@@ -116,13 +120,23 @@ class Replayer:
     def _commit(self, ran: Ran) -> bool:
         running, self._running, micros = self._running, [], 0
         store, log = self.state.store, self.state.log
+        stamps = {seq: inputs.get(STAMP, b"") for seq, inputs, _ in islice(self._queue, len(running))}
         for (seq, expected), outcome in zip(running, ran.outcomes, strict=False):
             if expected is not None and checksum(outcome) != expected:
                 return False
             for key, value in outcome.writes:
                 store.write(key, seq, value)
             if outcome.error is None:
-                log.append(seq, (outcome.value, outcome.micros, 0, False))
+                log.append(
+                    seq,
+                    (
+                        outcome.value,
+                        outcome.micros,
+                        0,
+                        False,
+                        stamps.get(seq) or self._handed_stamps.get(seq, b""),
+                    ),
+                )
             log.skip_to(seq + 1)
             micros += outcome.micros
             self.verified += expected is not None

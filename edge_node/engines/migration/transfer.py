@@ -122,8 +122,9 @@ class TransferSender:
         outputs, pieces = self._next_content(units)
         self._has_more = bool(self._outputs or self._rest_of_value or self._changes)
         header = None if self._sent else self.header
+        items, stamps = [(seq, item[:4]) for seq, item in outputs], [item[4] for _, item in outputs]
         chunk = Chunk(
-            *self._channel.address, self.number, self._sent, header, outputs, pieces, not self._has_more
+            *self._channel.address, self.number, self._sent, header, items, pieces, not self._has_more, stamps
         )
         self._unacknowledged[self._sent] = chunk
         self._in_flight.append((units, self._channel.context.now))
@@ -205,7 +206,9 @@ class TransferReceiver:
         self.channel.send(Got(*self.channel.address, chunk.transfer, chunk.index, self._complete))
         for each in in_order:
             assert self._header is not None
-            self._sink.take(self._header, each.outputs, self._whole_values(each))
+            stamps = iter(each.stamps)
+            outputs = [(seq, (*item, next(stamps, b""))) for seq, item in each.outputs]
+            self._sink.take(self._header, outputs, self._whole_values(each))
             if each.last:
                 self._sink.finish(self._header)
 

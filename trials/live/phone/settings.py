@@ -38,7 +38,7 @@ def phone_settings(site: Site, app: Application, nodes: list[dict[str, str | flo
         "topic_root": Topics(site.name).root,
         "app": {
             "name": app.name,
-            "sensor": {"source": app.sensor.source, "interval_ms": app.sensor.interval_ms},
+            "sensor": {key: getattr(app.sensor, key) for key in ("source", "interval_ms", "max_in_flight")},
             "flows": [{"from": flow.source, "to": flow.target, "bytes": flow.bytes} for flow in app.flows],
         },
         "nodes": nodes,

@@ -30,6 +30,7 @@ MEASUREMENTS: dict[type[records.Record], tuple[str, tuple[str, ...]]] = {
     records.RadioStatus: ("signal", ("device",)),
     records.LinkStatus: ("link", ("device", "kind", "node", "peer")),
     records.TasksLost: ("loss", ("device",)),
+    records.TasksSkipped: ("skip", ("device",)),
     records.Event: ("event", ("device", "kind", "level", "node")),
 }
 _MOST_TEXT = 16_000  # InfluxDB takes 64 KiB in a field, and a character can take four bytes.

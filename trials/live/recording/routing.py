@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 from broker.telemetry import batch_format
 from broker.telemetry.batch_format import Batch
 from fogtrail.protocol import topics
-from fogtrail.protocol.records import DeviceStatus, Event, Record, TaskDone, TasksLost
+from fogtrail.protocol.records import DeviceStatus, Event, Record, TaskDone, TasksLost, TasksSkipped
 from trials.live.recording.clocks import ClockOffsets
 from trials.live.recording.validation import screen
 from trials.results.store.reader import Trial
@@ -223,7 +223,11 @@ class RecordRouter:
 def _store(
     target: TrialTarget, source: str, batch: Batch, stream: Stream, timing: BatchTiming, share: list[Record]
 ) -> None:
-    sessions = {record.session for record in share if isinstance(record, TaskDone | TasksLost | DeviceStatus)}
+    sessions = {
+        record.session
+        for record in share
+        if isinstance(record, TaskDone | TasksLost | TasksSkipped | DeviceStatus)
+    }
     stream.number, stream.sessions = batch.number, sorted({*stream.sessions, *sessions})
     stream.offset_s, stream.error_ms, stream.method = timing
     stream.offset_s -= target.origin_s

@@ -14,7 +14,7 @@ _decode_all = msgspec.msgpack.Decoder(list[AnyRecord], strict=False).decode
 _decode_one = msgspec.msgpack.Decoder(AnyRecord, strict=False).decode
 _split = msgspec.msgpack.Decoder(list[msgspec.Raw]).decode
 _LARGEST = 1e15
-_COUNTS = ("seq", "count", "sent", "completed", "lost", "bytes")
+_COUNTS = ("seq", "count", "sent", "completed", "lost", "skipped", "bytes")
 
 
 def is_source(address: str) -> bool:

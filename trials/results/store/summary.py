@@ -10,6 +10,7 @@ from typing import Any
 from fogtrail.files.stored import replace_file
 from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus
 from trials.results.store import schema
+from trials.results.store.freshness import freshness_figures
 from trials.results.store.paper_metrics import paper_metrics
 from trials.results.store.standbys import backup_figures, standby_figures
 from trials.results.store.stored_trial import StoredTrial
@@ -56,11 +57,13 @@ def summarise(trial: StoredTrial, totals: Totals | None = None) -> dict[str, Any
             "sent": sum(device.sent for device in devices) if devices or not _is_cut_short(facts) else None,
             "completed": sum(device.completed for device in devices),
             "lost": totals.lost,
+            "skipped": sum(device.skipped for device in devices),
             "duplicated": sum(device.rows - device.completed for device in devices),
             "interrupted": round(totals.sum("interrupted")),
         },
         "latency_ms": _latency(totals),
         "latency_with_lost_ms": _latency_with_lost(totals),
+        "freshness": freshness_figures([age for device in devices for age in device.ages]),
         "deadline": _deadline(trial, totals),
         "energy_j": _energy(trial, totals),
         "energy_counts_overlap": facts.idle_w is None,

@@ -49,6 +49,7 @@ RECORDS: dict[str, type[records.Record]] = {
     "signals": records.RadioStatus,
     "links": records.LinkStatus,
     "losses": records.TasksLost,
+    "skipped": records.TasksSkipped,
     "events": records.Event,
 }
 TABLES = ["tasks", "results", *RECORDS]

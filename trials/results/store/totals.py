@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fogtrail.protocol import topics
-from fogtrail.protocol.records import DeviceStatus, TasksLost
+from fogtrail.protocol.records import DeviceStatus, TasksLost, TasksSkipped
 from trials.results.store import schema
+from trials.results.store.freshness import ResultAge, add_ages
 from trials.results.store.stored_trial import StoredTrial
 from trials.results.store.waits import Columns
 
@@ -22,6 +23,8 @@ _SUMMED = ("latency_ms", "energy_j", "interrupted", "alone_j", "paused", *schema
 class DeviceTotals:
     app: str | None = None
     sent: int = 0
+    # Readings that `max_in_flight` held back. They are neither sent nor lost.
+    skipped: int = 0
     # A task whose result came twice has two rows.
     rows: int = 0
     # The device had an outcome for these, but no record of it reached the trial.
@@ -31,6 +34,8 @@ class DeviceTotals:
     # The tasks with no result: each stretch's session, its first task, and the task after its last.
     holes: list[tuple[int, int, int]] = field(default_factory=list)
     deadline_missed: int = 0
+    # One for each session that had a result.
+    ages: list[ResultAge] = field(default_factory=list)
     # What a sensor measured, and how many tasks were sent while it did.
     measured_j: float | None = None
     measured_tasks: int = 0
@@ -88,12 +93,14 @@ def count(trial: StoredTrial) -> Totals:
     )
     sums = {name: np.zeros(len(trial.devices)) for name in (*_SUMMED, "rows", "late")}
     spans: dict[SessionKey, Spans] = defaultdict(list)
+    ages: dict[SessionKey, ResultAge] = {}
     latencies, weights, due_s = [], [], []
     for runs in trial.runs():
         figures = {**runs, "rows": 1, "late": runs["latency_ms"] > deadlines_ms[runs["device"]]}
         for name, total in sums.items():
             total += np.bincount(runs["device"], figures[name] * runs["count"], len(total))
         _add_spans(runs, trial.devices, spans)
+        add_ages(runs, trial.devices, ages)
         latencies.append(runs["latency_ms"])
         weights.append(runs["count"] if runs["count"].max() > 1 else None)
         due_s += [runs["due_s"].min(), (runs["due_s"] + (runs["count"] - 1) * runs["interval_s"]).max()]
@@ -102,6 +109,12 @@ def count(trial: StoredTrial) -> Totals:
         device.rows, device.deadline_missed = int(sums["rows"][index]), int(sums["late"][index])
         device.sums = {figure: float(sums[figure][index]) for figure in _SUMMED}
     _balance(trial, devices, spans, statuses, joined)
+    for key, age in ages.items():
+        device = devices[key[0]]
+        device.ages.append(age)
+        end = max(stop for _, stop in spans[key])
+        if key in statuses and any(hole[0] == key[1] and hole[1] >= end for hole in device.holes):
+            age.wait_until(statuses[key][1].t)
     first_s, last_s = float(min(due_s, default=0.0)), float(max(due_s, default=0.0))
     return Totals(dict(sorted(devices.items())), *_in_order(latencies, weights), first_s, last_s)
 
@@ -122,7 +135,7 @@ def _read_statuses(
         sent_before = statuses[key][1].sent if key in statuses else None if key in joined else 0
         ends = statuses.setdefault(key, [status, status])
         # By the counts, which only rise, and not by time, which is estimated.
-        ends[1] = max(status, ends[1], key=lambda s: (s.sent, s.completed + s.lost, s.final))
+        ends[1] = max(status, ends[1], key=lambda s: (s.sent + s.skipped, s.completed + s.lost, s.final))
         device = devices[status.device]
         device.app = status.app
         # As on the nodes, what was spent before the trial's start is left out.
@@ -164,17 +177,21 @@ def _balance(
     given_up: dict[SessionKey, Spans] = defaultdict(list)
     for loss in trial.records(TasksLost):
         given_up[loss.device, loss.session].append((loss.seq, loss.seq + loss.count))
+    skipped: dict[SessionKey, Spans] = defaultdict(list)
+    for skip in trial.records(TasksSkipped):
+        skipped[skip.device, skip.session].append((skip.seq, skip.seq + skip.count))
     # A device that walks on after the stop has no last word to give.
     stopped_s = trial.facts.stopped_s if trial.facts.bounded else None
-    for key in sorted({*done, *given_up, *statuses}):
-        device, settled = devices[key[0]], done[key] + given_up[key]
+    for key in sorted({*done, *given_up, *skipped, *statuses}):
+        device, settled = devices[key[0]], done[key] + given_up[key] + skipped[key]
         first, last = statuses.get(key, (None, None))
         start = 0
         if key in joined:
-            start = min((start for start, _ in settled), default=first.sent if first else 0)
-        end = max([start, last.sent if last else 0, *(stop for _, stop in settled)])
-        device.sent += end - start
-        device.holes += [(key[1], *hole) for hole in _holes(done[key], start, end)]
+            start = min((start for start, _ in settled), default=first.sent + first.skipped if first else 0)
+        end = max([start, last.sent + last.skipped if last else 0, *(stop for _, stop in settled)])
+        sent = sum(stop - first for first, stop in _holes(skipped[key], start, end))
+        device.sent, device.skipped = device.sent + sent, device.skipped + end - start - sent
+        device.holes += [(key[1], *hole) for hole in _holes(done[key] + skipped[key], start, end)]
         decided = max([last.completed + last.lost if last else 0, *(stop for _, stop in done[key])])
         device.unrecorded += sum(stop - first for first, stop in _holes(settled, start, decided))
         if trial.facts.setup.mode != "simulated" and not (last and last.final):
