@@ -141,13 +141,13 @@ class CostModel:
     def critical_path_s(self, placement: Placement) -> float:
         return self.along_critical_path(placement).latency_s
 
-    def migration(self, module: str, source: str, destination: str) -> Cost:
+    def migration(self, module: str, source: str, destination: str, *, use_standby: bool = True) -> Cost:
         """Latency, stop and resume, sending the last dirty state, and one task's instructions over again.
 
         A standby neither stops nor is sent anything.
         """
         dirty_bytes, waiting_s = 0.0, self.route(source, destination).latency_s
-        if destination not in self.standbys.get(module, ()):
+        if not use_standby or destination not in self.standbys.get(module, ()):
             dirty_bytes = self.app.modules[module].ram_mb * 1e6 * self.model.dirty_share
             waiting_s += self.model.stop_resume_ms / 1000
         sent, run = self.transmission(dirty_bytes, source, destination), self.execution(module, destination)

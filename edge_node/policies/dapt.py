@@ -54,7 +54,13 @@ def move_within_epsilon(request: Request, module: str, servers: list[Server]) ->
     """Leaves the module undecided if none of the servers has room."""
     costs, source = request.costs, request.placement[module]
     others = [server for server in servers if server.id != source and request.fits(module, server)]
-    others.sort(key=lambda server: costs.weighted(costs.migration(module, source, server.id)))
+
+    def move_cost(server: Server) -> float:
+        # A standby that was a wrong guess would be the cheapest move, and would gain nothing.
+        use_standby = server.id == costs.controller
+        return costs.weighted(costs.migration(module, source, server.id, use_standby=use_standby))
+
+    others.sort(key=move_cost)
     allowed = request.weighted_cost() + costs.model.epsilon
     for server in others:
         if request.weighted_cost({module: server.id}) <= allowed:

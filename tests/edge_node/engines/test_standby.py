@@ -135,6 +135,12 @@ def test_after_a_wrong_guess_the_move_is_live_and_the_waste_is_counted(monkeypat
     assert_as_in_one_process(rig, churning)
 
 
+def test_a_wrong_standby_does_not_draw_the_instance_away_from_the_new_controller(monkeypatch):
+    monkeypatch.setattr(Dapt, "predict", lambda _, view, mobility: "north" if view.me.id == "a" else "b")
+    rig = play(standby_stage(nodes=[*A_AND_B, node("north", 150, north_m=260)]), 12)
+    assert [(move.mode, move.destination) for move in rig.of(Migration)] == [("live", "b")]
+
+
 def test_a_standby_gives_way_to_a_real_user():
     rig = standby_stage({"w": walk((0, 0), (20, 100)), "v": walk((0, 300))}, street(slots=1))
     rig.devices["w"].start()
