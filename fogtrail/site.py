@@ -123,8 +123,8 @@ class Timing(Section, frozen=True):
     handover_lead_s: NotNegative = 2.0
     # A node that has neither started a module nor refused it by then is passed over.
     start_s: Positive = 30.0
-    # How long to wait for a vanished instance or its checkpoint before starting again from nothing.
-    give_up_s: Positive = 20.0
+    # An instance of which no copy answers starts again with no state after this long. Without it, it is waited for.
+    give_up_s: Positive | None = None
     # How long nodes keep the state of a device that has fallen silent.
     abandon_s: Positive = 3600.0
 

@@ -9,8 +9,10 @@ from device_client.session.events import Moved, SessionEffect
 from device_client.session.radio_state import RadioState
 from device_client.session.recent_latency import RecentLatency
 from fogtrail.agenda import Agenda, Alarm
+from fogtrail.flapping import FlapHistory
 from fogtrail.protocol import topics
 from fogtrail.protocol.control import (
+    MOST_FLAPPING,
     TRAIL_FIXES,
     Accept,
     Attach,
@@ -37,6 +39,8 @@ _STANDBY = 3
 # Results can still come through the last controller for this long.
 _LINGER_S = 2.0
 _SHUN_S = 2.0
+# A lost controller is waited for this many times `silence_s`, where the only other nodes are flapping.
+_HOLD_SILENCES = 2
 _ECHO_EVERY_S = 2.0
 Reason = Literal["planned", "radio", "coverage", "failure"]
 
@@ -90,6 +94,7 @@ class Attachment:
         self._trail: deque[Whereabouts] = deque(maxlen=TRAIL_FIXES)
         self._watched: set[str] = set()
         self._incarnations: dict[str, int | None] = {}
+        self._history = FlapHistory(timing.silence_s)
         self._shunned: dict[str, float] = {}
         self._lingering: dict[str, float] = {}
         self._echo_at = 0.0
@@ -126,6 +131,7 @@ class Attachment:
             return
         before = self._incarnations.get(news.node)
         self._incarnations[news.node] = news.incarnation if isinstance(news, Reachable) else None
+        self._history.hear(self._agenda.now, news.node, before, self._incarnations)
         if news.node == self.controller and self._incarnations[news.node] != before:
             self._lose_controller("failure")
         self._pursue()
@@ -148,6 +154,8 @@ class Attachment:
         self._pursue()
 
     def _turn_to(self, node: str) -> None:
+        if self._is_worse_than_controller(node):
+            return
         if node in self._in_reach and node not in self._shunned and not (self._attempt or self._is_leaving):
             self._change, self._attempt = ("planned", self._agenda.now), _Attempt(node, self._agenda.now)
             self.radio.is_sent_away = True
@@ -166,12 +174,9 @@ class Attachment:
             self._give_up(attempt)
         if not (self._attempt and self._attempt.has_asked) and not (self.is_closed or self._is_leaving):
             self._follow_access_point()
-        if self._attempt is None and self.controller is None and not self.is_closed:
-            hopeful = (
-                node for node in self._in_reach if not self._is_down(node) and node not in self._shunned
-            )
-            if node := next(hopeful, None):
-                self._attempt = _Attempt(node, now)
+        needs_controller = self._attempt is None and self.controller is None and not self.is_closed
+        if needs_controller and (node := self._next_controller()):
+            self._attempt = _Attempt(node, now)
         self._watch()
         if self._attempt:
             self._ask(self._attempt)
@@ -180,9 +185,28 @@ class Attachment:
             self.send(self.controller, Detach(*self._stamp))
             self._alarm.set(self._timing.retry_s)
 
+    def _next_controller(self) -> str | None:
+        """The nearest steady node. Among those that flap, changing gains nothing, so it keeps to the last."""
+        now, last = self._agenda.now, self.plan.controller if self.plan else None
+        flapping = self._history.flapping(now)
+        hopeful = [node for node in self._in_reach if not self._is_down(node) and node not in self._shunned]
+        if best := [node for node in hopeful if node not in flapping] or [n for n in hopeful if n == last]:
+            return best[0]
+        is_recent = self._change and now - self._change[1] < _HOLD_SILENCES * self._timing.silence_s
+        return None if is_recent and last in self._in_reach else next(iter(hopeful), None)
+
+    def _is_worse_than_controller(self, node: str) -> bool:
+        is_in_range = any(beacon.id == self.controller for beacon in self._surroundings.sensed)
+        return is_in_range and node != self.controller and node in self._history.flapping(self._agenda.now)
+
     def _follow_access_point(self) -> None:
         node = self.radio.wanted_controller
-        if node is None or self._is_down(node) or node in self._shunned:
+        if (
+            node is None
+            or self._is_down(node)
+            or node in self._shunned
+            or self._is_worse_than_controller(node)
+        ):
             return
         if node == self.controller:
             # It has come back before the other node was asked.
@@ -216,6 +240,7 @@ class Attachment:
             failed,
             tuple(self._trail),
             tuple(self.radio.trail),
+            flapping=tuple(sorted(self._history.flapping(self._agenda.now))[:MOST_FLAPPING]),
             time_s=max(0.0, self._agenda.now - (self._first_asked_at or 0.0)),
             latency_ms=self.latency.mean_ms(self._agenda.now),
         )
@@ -299,11 +324,11 @@ class Attachment:
 
     def _watch(self) -> None:
         self._lingering = {node: until for node, until in self._lingering.items() if until > self._agenda.now}
-        wanted, standby = set(self._lingering), 0
+        wanted, standby, flapping = set(self._lingering), 0, self._history.flapping(self._agenda.now)
         for node in self._in_reach:
             if standby < _STANDBY:
                 wanted.add(node)
-                standby += not self._is_down(node)
+                standby += not self._is_down(node) and node not in flapping
         wanted.update(
             [self.plan.controller] if self.plan else [], [self._attempt.node] if self._attempt else []
         )

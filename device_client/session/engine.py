@@ -15,10 +15,13 @@ from fogtrail.protocol.records import TaskDone
 from fogtrail.protocol.tasks import Ack, Data
 from fogtrail.site import Site, Timing
 
+# How long a vanished instance is given to return at the end of a walk, where the nodes would wait for ever.
+_RETURN_S = 20.0
+
 
 def longest_wait_s(timing: Timing) -> float:
-    """Long enough for the nodes to give up on a vanished instance, and to start it again."""
-    return timing.give_up_s + 6 * timing.silence_s
+    """Long enough for a vanished instance to return or to be given up, and to start again."""
+    return (timing.give_up_s or _RETURN_S) + 6 * timing.silence_s
 
 
 class Session:

@@ -13,6 +13,8 @@ const FAREWELL_S = 3;
 // A first fix takes a moment, and is not missed until then.
 const GRACE_S = 5;
 const RECENT_RESULTS = 10;
+// As `_RETURN_S` in device_client/session/engine.py.
+const RETURN_S = 20;
 
 export class Walk {
   // Null once the walker has stopped.
@@ -158,7 +160,7 @@ export class Walk {
     if (underWay !== this.#progress?.underWay || !this.session.attachment.controller) {
       this.#progress = { underWay, at: now };
     }
-    return underWay > 0 && now - this.#progress.at < give_up_s + 6 * silence_s;
+    return underWay > 0 && now - this.#progress.at < (give_up_s ?? RETURN_S) + 6 * silence_s;
   }
 
   #end(at) {

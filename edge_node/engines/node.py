@@ -11,6 +11,7 @@ from edge_node.engines.context import Context, NodeSettings
 from edge_node.engines.control.controller import Controller
 from edge_node.engines.control.decisions import Decider
 from edge_node.engines.control.outlook import Neighbourhood, Outlook
+from edge_node.engines.control.sessions import SessionNews
 from edge_node.engines.events import (
     Contained,
     Discovered,
@@ -48,6 +49,7 @@ from fogtrail.protocol.control import (
     Withdraw,
 )
 from fogtrail.protocol.link_events import Reachable, Received, Send, Unreachable
+from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.state import StateMessage
 from fogtrail.protocol.tasks import Ack, Data, FlowMessage
 from fogtrail.routes import DEVICE
@@ -98,7 +100,8 @@ class NodeEngine:
         self.liveness = Liveness(context)
         self.clustering: Clustering = Clustering(context, self.liveness, lambda: self.hosting.load())
         self.hosting: Host = Host(context, self.clustering, self._move_faults)
-        self.controlling = Controller(context, self.clustering, self.liveness)
+        self._sessions = SessionNews(context, self.clustering, self._end_earlier_session)
+        self.controlling = Controller(context, self.clustering, self.liveness, self._sessions)
         self._decider = Decider(context, self.clustering, setup.new_outlook(context, self.clustering))
         # Packets that their sender had no right to send.
         self.forged = 0
@@ -146,6 +149,7 @@ class NodeEngine:
                         event.node, isinstance(event, Unreachable) and event.left
                     )
                     self.controlling.liveness_changed(event.node)
+                    self._sessions.neighbours_changed()
             case Discovered():
                 self.clustering.discovered(event)
             case Relocated():
@@ -186,9 +190,13 @@ class NodeEngine:
                 self._hear_advert(source, body)
             case Noted():
                 self.clustering.noted(source, body)
+            case Adopt() if body.plan.revision == 0:
+                self._sessions.hear(source, body.plan)
             case Adopt():
                 self.controlling.hear_plan(body.plan)
                 self.hosting.adopt(source, body.plan)
+            case Status() if body.revision == 0:
+                self._sessions.acknowledged(source, body)
             case Status():
                 self.controlling.hear_status(source, body)
             case Question():
@@ -201,6 +209,12 @@ class NodeEngine:
                 self._drain(body.on)
             case Configure() if source == OPERATOR:
                 self._configure(body)
+
+    def _end_earlier_session(self, plan: Plan) -> None:
+        self.controlling.hear_plan(plan)
+        hosted = self.hosting.hosted_devices.get(plan.device)
+        if hosted and hosted.plan.session < plan.session:
+            self.hosting.adopt(plan.controller, plan)
 
     def _contain(self, packet: Packet, error: Exception) -> None:
         """One user's odd message must not take the node from the others."""
@@ -218,6 +232,7 @@ class NodeEngine:
     def _hear_advert(self, source: str, advert: Advert) -> None:
         place, before = self.clustering.place, self.clustering.adverts.get(source)
         self.clustering.advertised(source, advert)
+        self._sessions.neighbours_changed()
         # Where backups belong depends on these.
         if self.clustering.place != place or (
             before and before.card.load.draining != advert.card.load.draining

@@ -150,6 +150,9 @@ def extend_trail(trail: deque[_Timed], latest: _Timed) -> None:
     trail.append(latest)
 
 
+MOST_FLAPPING = 64
+
+
 class FromDevice(Control, frozen=True):
     device: str
     session: int
@@ -168,6 +171,8 @@ class Attach(FromDevice, frozen=True, tag="attach"):
     failed: str | None = None
     trail: Annotated[tuple[Whereabouts, ...], Meta(max_length=256)] = ()
     radio: Annotated[tuple[RadioReading, ...], Meta(max_length=64)] = ()
+    # The nodes that it has seen drop out again and again.
+    flapping: Annotated[tuple[str, ...], Meta(max_length=MOST_FLAPPING)] = ()
     # Since it first asked for a controller; and its results' recent mean latency.
     time_s: Duration = 0.0
     latency_ms: Duration | None = None
@@ -286,7 +291,7 @@ class Withdraw(Control, frozen=True, tag="withdraw"):
 
 
 class Adopt(Control, frozen=True, tag="adopt"):
-    """A revision that the device has accepted."""
+    """A revision that the device has accepted. Revision 0 holds nothing: it is the news of a new session."""
 
     plan: Plan
 

@@ -2,6 +2,7 @@
 // as in device_client/session/attachment.py. A phone's coverage is real, so none is emulated.
 
 import { Alarm } from "./agenda.js";
+import { FlapHistory } from "./flapping.js";
 import { DEVICE } from "./flows.js";
 import { RecentLatency } from "./recent_latency.js";
 
@@ -10,6 +11,9 @@ const STANDBY = 3;
 // Results can still come through the last controller for this long.
 const LINGER_S = 2;
 const SHUN_S = 2;
+// A lost controller is waited for this many times `silence_s`, where the only other nodes are flapping.
+const HOLD_SILENCES = 2;
+const MOST_FLAPPING = 64;
 // As `extend_trail` in fogtrail/protocol/control.py: two minutes of fixes.
 const TRAIL_FIXES = 64;
 const TRAIL_STEP_S = 2;
@@ -34,6 +38,7 @@ export class Attachment {
   #timing;
   #onPlan;
   #alarm;
+  #history;
   #attempt = null;
   // Why the last controller is being replaced, and since when.
   #change = null;
@@ -54,6 +59,7 @@ export class Attachment {
     this.#identity = identity;
     this.#timing = timing;
     this.#onPlan = onPlan;
+    this.#history = new FlapHistory(timing.silence_s);
     this.#alarm = new Alarm(agenda, () => this.#pursue());
   }
 
@@ -91,6 +97,7 @@ export class Attachment {
     if (!this.#watched.has(node)) return;
     const before = this.#incarnations.get(node) ?? null;
     this.#incarnations.set(node, incarnation);
+    this.#history.hear(this.#agenda.now, node, before, this.#incarnations);
     if (node === this.controller && incarnation !== before) this.#loseController();
     this.#pursue();
   }
@@ -111,6 +118,7 @@ export class Attachment {
 
   #turnTo(node) {
     if (!this.#inReach.includes(node) || this.#shunned.has(node) || this.#attempt || this.#isLeaving) return;
+    if (this.#isWorseThanController(node)) return;
     this.#change = { reason: "planned", since: this.#agenda.now };
     this.#attempt = this.#attemptAt(node);
     this.#pursue();
@@ -124,7 +132,7 @@ export class Attachment {
       this.#giveUp(attempt);
     }
     if (!this.#attempt && !this.controller && !this.isClosed) {
-      const node = this.#inReach.find((each) => !this.#isDown(each) && !this.#shunned.has(each));
+      const node = this.#nextController();
       if (node) this.#attempt = this.#attemptAt(node);
     }
     this.#watch();
@@ -135,6 +143,23 @@ export class Attachment {
       this.send(this.controller, this.#stamped("detach"));
       this.#alarm.set(this.#timing.retry_s);
     }
+  }
+
+  /** The nearest steady node. Among those that flap, changing gains nothing, so it keeps to the last. */
+  #nextController() {
+    const [now, last] = [this.#agenda.now, this.plan?.controller];
+    const flapping = this.#history.flapping(now);
+    const hopeful = this.#inReach.filter((node) => !this.#isDown(node) && !this.#shunned.has(node));
+    const best = hopeful.find((node) => !flapping.has(node)) ?? hopeful.find((node) => node === last);
+    if (best) return best;
+    const isRecent = this.#change && now - this.#change.since < HOLD_SILENCES * this.#timing.silence_s;
+    return isRecent && this.#inReach.includes(last) ? null : hopeful[0];
+  }
+
+  #isWorseThanController(node) {
+    const flapping = this.#history.flapping(this.#agenda.now);
+    const isInRange = this.#surroundings.sensed.some((beacon) => beacon.id === this.controller);
+    return flapping.has(node) && isInRange;
   }
 
   #ask(attempt) {
@@ -151,7 +176,8 @@ export class Attachment {
     const fields = { incarnation, app: this.#identity.app, runs_modules: false, plan, failed, trail: this.#trail };
     const { now } = this.#agenda;
     const observed = { time_s: Math.max(0, now - this.#firstAskedAt), latency_ms: this.latency.meanMs(now) };
-    this.#sendVia(attempt.node, attempt.node, this.#stamped("attach", { ...fields, ...observed }));
+    const flapping = [...this.#history.flapping(now)].sort().slice(0, MOST_FLAPPING);
+    this.#sendVia(attempt.node, attempt.node, this.#stamped("attach", { ...fields, ...observed, flapping }));
   }
 
   #giveUp(attempt) {
@@ -229,11 +255,12 @@ export class Attachment {
   #watch() {
     expire(this.#lingering, this.#agenda.now);
     const wanted = new Set(this.#lingering.keys());
+    const flapping = this.#history.flapping(this.#agenda.now);
     let standby = 0;
     for (const node of this.#inReach) {
       if (standby >= STANDBY) break;
       wanted.add(node);
-      if (!this.#isDown(node)) standby++;
+      if (!this.#isDown(node) && !flapping.has(node)) standby++;
     }
     if (this.plan) wanted.add(this.plan.controller);
     if (this.#attempt) wanted.add(this.#attempt.node);

@@ -18,7 +18,8 @@ class BackupPlacement:
     """The rules for one plan's backups. Each takes an assignment and returns the one that should replace it.
 
     A backup belongs on the assignment's `standby` node. Without one it belongs near the controller, on a node
-    that has the memory and does not run the instance. It is never dropped before its successor holds a checkpoint.
+    that has the memory and does not run the instance, and a steady one if there is any. It is never dropped before its
+    successor holds a checkpoint.
     """
 
     def __init__(
@@ -92,7 +93,8 @@ class BackupPlacement:
         if entry.standby:
             return copy.node == entry.standby
         if self._may_keep(copy.node, running):
-            return True
+            flapping = self._replication.flapping
+            return copy.node not in flapping or self._best(module, running) in (None, *flapping)
         if self._best(module, running):
             return False
         return copy.node == entry.owner.node or (
@@ -119,7 +121,7 @@ class BackupPlacement:
 
     def _best(self, module: str, running: set[str]) -> str | None:
         now, ram_mb = self._context.now, self._app.modules[module].ram_mb
-        for node in self._near:
+        for node in sorted(self._near, key=self._replication.flapping.__contains__):
             may_take = self._may_keep(node, running) and now >= self._full_until.get(node, 0.0)
             if may_take and (load := self._card(node).load).ram_mb - load.backup_mb >= ram_mb:
                 return node

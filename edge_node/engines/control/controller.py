@@ -5,6 +5,7 @@ import itertools
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
 from edge_node.engines.control.device_control import DeviceControl
+from edge_node.engines.control.sessions import SessionNews
 from edge_node.engines.liveness import Liveness
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.control import Answer, Attach, FromDevice, Notice, Status
@@ -20,9 +21,12 @@ class Controller:
     A device has at most one control here, that of its latest term. It ends as soon as a later plan is seen.
     """
 
-    def __init__(self, context: Context, clustering: Clustering, liveness: Liveness) -> None:
+    def __init__(
+        self, context: Context, clustering: Clustering, liveness: Liveness, sessions: SessionNews
+    ) -> None:
         self.controls: dict[str, DeviceControl] = {}
         self._context, self._clustering, self._liveness = context, clustering, liveness
+        self._sessions = sessions
         self._numbers = itertools.count(context.random.getrandbits(40))
         self._sweeping = Alarm(context.agenda, self._sweep)
 
@@ -38,6 +42,7 @@ class Controller:
         if attach.incarnation != context.incarnation:
             return
         latest = max(current.plan.session if current else 0, known.session if known else 0)
+        latest = max(latest, self._sessions.latest(attach.device))
         if attach.session < latest:
             refusal = Notice.of_later_session(attach.device, attach.session, attach.term, latest)
             context.send_to_device(context.node.id, refusal)
@@ -51,13 +56,15 @@ class Controller:
                 context.node.id, Notice(attach.device, attach.session, attach.term, "refused", problem)
             )
             return
-        # A new session clears away what the last one left, as far as this node knows of it.
+        # A new session clears away what the last one left, as far as this node knows of it. Its news finds the rest.
         leftovers = tuple(sorted({*known.nodes, *known.dismissed})) if known else ()
         plan = attach.plan or Plan(
             attach.device, attach.session, 0, attach.app, context.node.id, dismissed=leftovers
         )
         if known and plan.version < known.version:
             return
+        if attach.plan is None:
+            self._sessions.began(Plan(attach.device, attach.session, 0, attach.app, context.node.id))
         self.end(attach.device)
         self.controls[attach.device] = control = DeviceControl(
             context,

@@ -5,7 +5,7 @@ from edge_node.engines.control.plan_replication import PlanReplication
 from fogtrail.protocol.plan import Copy
 
 # How long a node that refused or failed is left out of this device's choices.
-_AVOID_S = 5.0
+AVOID_S = 5.0
 
 
 class CopyAllocator:
@@ -37,9 +37,12 @@ class CopyAllocator:
         self._last_epoch += 1
         return Copy(node, incarnation, self._last_epoch)
 
-    def avoid_if_failed(self, copy: Copy) -> None:
-        if self._replication.state(copy) in ("refused", "failed") and copy.epoch not in self._counted:
-            self._counted = {copy.epoch} | (
-                self._counted & {each.epoch for each in self._replication.plan.copies}
-            )
-            self._avoided_until[copy.node] = self._context.now + _AVOID_S
+    def avoid_if_failed(self, copy: Copy) -> bool:
+        """Returns whether it has failed or been refused, and that is news."""
+        if self._replication.state(copy) not in ("refused", "failed") or copy.epoch in self._counted:
+            return False
+        self._counted = {copy.epoch} | (
+            self._counted & {each.epoch for each in self._replication.plan.copies}
+        )
+        self._avoided_until[copy.node] = self._context.now + AVOID_S
+        return True

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
 from edge_node.engines.control.backup_placement import BackupPlacement
-from edge_node.engines.control.copies import CopyAllocator
+from edge_node.engines.control.copies import AVOID_S, CopyAllocator
 from edge_node.engines.control.enquiry import Enquiry
 from edge_node.engines.control.estimates import PlanEstimates
 from edge_node.engines.control.plan_repair import PlanRepair
@@ -18,6 +18,7 @@ from edge_node.engines.control.standby_choice import StandbyChoice
 from edge_node.engines.control.tracking import Tracking
 from edge_node.engines.liveness import Liveness
 from fogtrail.agenda import Alarm
+from fogtrail.flapping import WINDOW_SILENCES
 from fogtrail.protocol.control import (
     Accept,
     Answer,
@@ -61,13 +62,12 @@ class DeviceControl:
         on_end: Callable[[], None],
     ) -> None:
         self._context, self._clustering, self._numbers, self._on_end = context, clustering, numbers, on_end
+        self._liveness = liveness
         self._app = app = context.settings.catalogue[attach.app]
         self._on_device = [
             name for name in app.order if attach.runs_modules and app.modules[name].pin == "device"
         ]
-        self._replication = replication = PlanReplication(
-            context, liveness, plan, attach.term, attach.failed, self.reconcile
-        )
+        self._replication = replication = PlanReplication(context, liveness, plan, attach, self.reconcile)
         self._copies = CopyAllocator(context, replication)
         self._backups = BackupPlacement(context, clustering, replication, self._copies, app)
         self._standbys = StandbyChoice(context, clustering, replication, app)
@@ -77,6 +77,8 @@ class DeviceControl:
         self._rounds = MigrationRounds()
         self._placing, self._handing_over = Enquiry(context), Enquiry(context)
         self._no_room_until, self._has_warned_of_no_room = 0.0, False
+        # The steady nodes have had no room, so until then one that flaps is better than none.
+        self._takes_any_node_until = 0.0
         self._waking = Alarm(context.agenda, self.reconcile)
         self._reviewing = Alarm(context.agenda, self._review)
 
@@ -179,6 +181,9 @@ class DeviceControl:
             self._waking.set(context.settings.timing.retry_s)
         if is_running and context.policy.review_s:
             self._reviewing.set(context.policy.review_s)
+        elif is_running and replication.flapping:
+            # A module that is kept off a node returns once that has been steady.
+            self._reviewing.set(WINDOW_SILENCES * context.settings.timing.silence_s)
         if not self._placing.is_open:
             self._ask_next(unplaced, is_running)
 
@@ -186,6 +191,9 @@ class DeviceControl:
         if report.wants_echo:
             self._tell_device(Echo(*self._stamp, report.t))
         neighbours = (advert.card for advert in self._clustering.adverts.values())
+        if self._plan_repair.stranded:
+            beyond_reach = [beacon.id for beacon in report.sensed if self._liveness.is_down(beacon.id)]
+            self._redirect(self._plan_repair.stranded.other_controller(beyond_reach))
         is_news = self._tracking.hear(report, self._can_control, neighbours)
         if is_news and not self._handing_over.is_open and self._tracking.is_leaving():
             self._handing_over.ask(self._question("handover", []))
@@ -231,7 +239,12 @@ class DeviceControl:
         if not left_over:
             self._has_warned_of_no_room = False
             return modules, unplaced
-        self._no_room(left_over)
+        if self._kept_off:
+            self._takes_any_node_until = self._context.now + AVOID_S
+        elif self._context.now < self._plan_repair.retries_restore_at:
+            self._no_room_until = self._plan_repair.retries_restore_at
+        else:
+            self._no_room(left_over)
         # Two users who each held part of the last room would wait for each other for ever.
         return (modules, unplaced) if self.plan.deployed else ({}, [])
 
@@ -278,10 +291,15 @@ class DeviceControl:
             self._has_warned_of_no_room = True
             context.note("no-room", text, "warning", device)
 
+    @property
+    def _kept_off(self) -> set[str]:
+        """The flapping nodes that a placement must not use."""
+        return set() if self._context.now < self._takes_any_node_until else self._replication.flapping
+
     def _must_leave(self, entry: Assignment) -> bool:
         replication = self._replication
         return (
-            entry.owner.node in replication.draining
+            (entry.owner.node in replication.draining or entry.owner.node in self._kept_off)
             and not entry.move
             and replication.state(entry.owner) == "ready"
         )
@@ -289,8 +307,9 @@ class DeviceControl:
     def _can_control(self, node: str) -> bool:
         if node == self._context.id:
             return not self._context.draining
-        advert = self._clustering.adverts.get(node)
-        return not self._replication.is_lost(node) and not (advert and advert.card.load.draining)
+        advert, replication = self._clustering.adverts.get(node), self._replication
+        is_steady = not replication.is_lost(node) and node not in replication.flapping
+        return is_steady and not (advert and advert.card.load.draining)
 
     @property
     def _stamp(self) -> tuple[str, int, int]:
@@ -306,6 +325,7 @@ class DeviceControl:
     def _question(self, kind: Literal["place", "migrate", "handover"], modules: list[str]) -> Question:
         plan = self.plan
         placement = self._estimates.placement(plan.modules)
+        flapping = self._kept_off if kind == "place" else self._replication.flapping
         return Question(
             device=plan.device,
             number=next(self._numbers),
@@ -317,7 +337,7 @@ class DeviceControl:
             },
             modules=tuple(modules),
             places=self._estimates.places(),
-            avoid=tuple(sorted(self._copies.avoided)),
+            avoid=tuple(sorted(self._copies.avoided | flapping)),
             beacon=self._context.beacon,
             trail=tuple(self._tracking.trail),
             sensed=self._tracking.sensed,

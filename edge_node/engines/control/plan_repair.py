@@ -6,8 +6,9 @@ from msgspec.structs import replace
 
 from edge_node.engines.context import Context
 from edge_node.engines.control.backup_placement import BackupPlacement
-from edge_node.engines.control.copies import CopyAllocator
+from edge_node.engines.control.copies import AVOID_S, CopyAllocator
 from edge_node.engines.control.plan_replication import PlanReplication
+from edge_node.engines.control.stranded import StrandedInstances
 from fogtrail.application import Application
 from fogtrail.protocol.plan import Assignment, Copy
 
@@ -43,22 +44,27 @@ class PlanRepair:
     ) -> None:
         self._context, self._replication, self._copies, self._backups = context, replication, copies, backups
         self._app = app
-        # For each module with neither an owner nor a backup that answers: since when.
-        self._stranded_since: dict[str, float] = {}
+        self.stranded = StrandedInstances(context, replication)
+        # Until then a node where a restore has failed is passed over, so a want of room may not be real.
+        self.retries_restore_at = 0.0
 
     def mend(self, modules: dict[str, Assignment]) -> Repairs:
         repairs = Repairs()
+        has_doubts = self._replication.doubts_losses
         for module, entry in modules.items():
+            if has_doubts and None in map(self._replication.state, (*entry.running_copies, *entry.backups)):
+                repairs.modules[module], repairs.is_waiting = entry, True
+                continue
             entry = self._settle_move(module, self._backups.promote(entry), repairs)
             state = self._replication.state(entry.owner)
             if self._replication.is_alive(entry.owner):
-                self._stranded_since.pop(module, None)
+                self.stranded.end(module, has_returned=True)
             else:
                 entry = self._restore(module, entry, repairs)
             repairs.modules[module] = (
                 self._backups.tend(module, replace(entry, former=None)) if state == "ready" else entry
             )
-        repairs.is_waiting = bool(self._stranded_since)
+        repairs.is_waiting |= bool(self.stranded)
         return repairs
 
     def assign(self, module: str, entry: Assignment | None, node: str, incarnation: int) -> Assignment:
@@ -107,23 +113,25 @@ class PlanRepair:
 
     def _restore(self, module: str, entry: Assignment, repairs: Repairs) -> Assignment:
         replication, context = self._replication, self._context
-        self._copies.avoid_if_failed(entry.owner)
+        is_news = self._copies.avoid_if_failed(entry.owner)
         if not replication.plan.deployed:
             repairs.unplaced.append(module)
             return entry
+        if is_news and replication.state(entry.owner) == "failed":
+            self._report_failure(module, entry)
         if entry.former and replication.state(entry.former) == "ready":
             return replace(entry, owner=entry.former, former=None)
         if not replication.is_alive(entry.backup):
-            since = self._stranded_since.setdefault(module, context.now)
-            if self._may_return(entry) and context.now - since < context.settings.timing.give_up_s:
+            if self.stranded.waits_for(module, entry):
                 return entry
+            self.stranded.end(module, has_returned=False)
             # An empty backup restores an empty instance. Its host reports the loss, unless the senders
             # still have every input, in which case there is none.
             home = Copy(context.id, context.incarnation, 0)
             entry = replace(
                 entry, backup=self._backups.new(module, home, {entry.owner.node}), next_backup=None
             )
-        self._stranded_since.pop(module, None)
+        self.stranded.end(module, has_returned=True)
         repairs.has_restored = True
         # The state is at the backup, and its container is running there, so that is the quickest place.
         is_pinned = isinstance(self._app.modules[module].pin, int)
@@ -132,8 +140,13 @@ class PlanRepair:
         repairs.unplaced.append(module)
         return entry
 
-    def _may_return(self, entry: Assignment) -> bool:
-        """Whether a copy of the state may only be out of reach."""
-        state = self._replication.state
-        former_may = entry.former is not None and state(entry.former) in (None, "starting")
-        return former_may or None in (state(entry.backup), state(entry.owner))
+    def _report_failure(self, module: str, entry: Assignment) -> None:
+        replication, device = self._replication, self._replication.plan.device
+        self.retries_restore_at = self._context.now + AVOID_S
+        if entry.owner.epoch not in replication.have_served:
+            text = (
+                f"{device}'s `{module}` could not be restored on {entry.owner.node} from its backup on "
+                f"{entry.backup.node}: {replication.detail(entry.owner)}. It is tried again. If this repeats, "
+                "check the link between them, and the module's log."
+            )
+            self._context.note("restore-failed", text, "warning", device, module=module)

@@ -7,7 +7,8 @@ from msgspec.structs import replace
 from edge_node.engines.context import Context
 from edge_node.engines.liveness import Liveness
 from fogtrail.agenda import Alarm
-from fogtrail.protocol.control import Adopt, CopyState, CopyStatus, Propose, Status
+from fogtrail.flapping import WINDOW_SILENCES
+from fogtrail.protocol.control import Adopt, Attach, CopyState, CopyStatus, Propose, Status
 from fogtrail.protocol.plan import WITHOUT_STATE, Copy, Plan
 from fogtrail.routes import TreePosition
 
@@ -20,8 +21,9 @@ class PlanReplication:
     """One plan's way to the device and the nodes, and what the nodes have said of their copies.
 
     Each revision goes to the device, and only once the device has accepted it to the nodes. It is repeated until
-    each has answered. A copy's state only goes forward. `reported_dead` is a node that the device found dead,
-    before the link layer here has had time to. `on_tick` is called whenever time alone may have changed a state.
+    each has answered. A copy's state only goes forward. `attach` tells of nodes that the device found dead or
+    flapping, before the link layer here has had time to. `on_tick` is called whenever time alone may have
+    changed a state.
     """
 
     def __init__(
@@ -29,14 +31,17 @@ class PlanReplication:
         context: Context,
         liveness: Liveness,
         plan: Plan,
-        term: int,
-        reported_dead: str | None,
+        attach: Attach,
         on_tick: Callable[[], None],
     ) -> None:
-        self.plan, self.term = plan, term
+        self.plan, self.term = plan, attach.term
         self.accepted: Plan | None = None
-        self.device_heard_at = context.now
-        self._reported_dead = reported_dead
+        self.device_heard_at = self._device_back_at = context.now
+        self._reported_dead = attach.failed
+        self._reported_flapping = attach.flapping
+        self._report_expires_at = context.now + WINDOW_SILENCES * context.settings.timing.silence_s
+        # The epochs of the copies that have been ready, whatever has become of them since.
+        self.have_served: set[int] = set()
         self.lineages: dict[str, tuple[TreePosition, ...]] = {}
         self.draining: set[str] = set()
         # The epochs of the backups that must go, and of those that cannot be standbys.
@@ -58,6 +63,24 @@ class PlanReplication:
         """Whether the device and every node concerned have the latest revision."""
         return self.accepted is self.plan and not self._behind()
 
+    @property
+    def flapping(self) -> set[str]:
+        is_fresh = self._context.now < self._report_expires_at
+        return self._liveness.flapping.union(self._reported_flapping if is_fresh else ())
+
+    @property
+    def doubts_losses(self) -> bool:
+        """Whether this node may just have come back from being cut off, so that others only seem to be lost."""
+        now, silence_s, liveness = self._context.now, self._context.settings.timing.silence_s, self._liveness
+        if liveness.is_cut_off:
+            return self._is_device_silent or now < self._device_back_at + silence_s
+        return now < liveness.rejoined_at + silence_s
+
+    @property
+    def _is_device_silent(self) -> bool:
+        timing = self._context.settings.timing
+        return self._context.now - self.device_heard_at > timing.report_s + timing.silence_s / 2
+
     def revise(self, draft: Plan) -> None:
         before = self.plan
         unaware = {node for node in before.dismissed if not self._follows(node, before)}
@@ -70,6 +93,7 @@ class PlanReplication:
                 del table[node]
         self.draining &= concerned
         self.giving_way &= epochs
+        self.have_served &= epochs
         self.crowded_out &= {c.epoch for e in plan.modules.values() for c in e.backups if c.node == e.standby}
         self._liveness.watch(self, concerned)
         self.propose()
@@ -84,6 +108,8 @@ class PlanReplication:
         self._alarm.reset(self._context.settings.timing.retry_s)
 
     def device_has(self, revision: int) -> None:
+        if self._is_device_silent:
+            self._device_back_at = self._context.now
         self.device_heard_at = self._context.now
         if self.accepted is self.plan:
             return
@@ -105,11 +131,13 @@ class PlanReplication:
         self.giving_way.update(status.giving_way)
         self.crowded_out.update(status.crowded_out)
         (self.know_standby.add if status.knows_standby else self.know_standby.discard)(node)
-        for copy in status.copies:
+        for copy in (*status.copies, *self._unheld(node, status)):
             # A copy only ever goes from starting to ready to failed, whatever order the news comes in.
             known = self._statuses.get(copy.epoch)
             if known is None or _PROGRESS.get(copy.state, 2) > _PROGRESS.get(known.state, 2):
                 self._statuses[copy.epoch] = copy
+            if copy.state == "ready":
+                self.have_served.add(copy.epoch)
             if copy.detail == WITHOUT_STATE:
                 self._without_state.add(copy.epoch)
             for name, entry in self.plan.modules.items():
@@ -159,6 +187,8 @@ class PlanReplication:
         status = self._statuses.get(copy.epoch)
         if status and status.state not in _PROGRESS:
             return status.state
+        if self._liveness.has_left(copy.node, copy.incarnation):
+            return "missing"
         return None if self.is_lost(copy.node) else (status.state if status else "starting")
 
     def is_alive(self, copy: Copy) -> bool:
@@ -167,6 +197,19 @@ class PlanReplication:
     def detail(self, copy: Copy) -> str:
         status = self._statuses.get(copy.epoch)
         return status.detail if status and status.detail else f"{copy.node} does not answer"
+
+    def has_answered(self, node: str) -> bool:
+        return node in self._followed
+
+    def _unheld(self, node: str, status: Status) -> list[CopyStatus]:
+        """A node never makes a former owner anew, so one that it does not mention is gone."""
+        held = {copy.epoch for copy in status.copies} if status.revision == self.plan.revision else None
+        formers = (entry.former for entry in self.plan.modules.values() if entry.former)
+        return [
+            CopyStatus(copy.epoch, "missing", f"{node} no longer has it")
+            for copy in formers
+            if copy.node == node and held is not None and copy.epoch not in held
+        ]
 
     def _follows(self, node: str, plan: Plan) -> bool:
         return self._followed.get(node, 0) >= plan.revision
@@ -182,8 +225,14 @@ class PlanReplication:
     def _awaited(self) -> set[str]:
         """The nodes with a copy that has yet to say that it is ready."""
         entries = self.accepted.modules.values() if self.accepted else ()
-        copies = (copy for entry in entries for copy in (*entry.running_copies, *entry.backups[1:]))
-        return {copy.node for copy in copies if self.state(copy) == "starting"}
+        copies = (
+            c for entry in entries for c in (*entry.running_copies, *entry.backups[1:], entry.former) if c
+        )
+        return {
+            copy.node
+            for copy in copies
+            if copy.epoch not in self._statuses or self._statuses[copy.epoch].state == "starting"
+        }
 
     def _send_to(self, nodes: list[str]) -> None:
         for node in nodes:
@@ -196,7 +245,9 @@ class PlanReplication:
         if self.accepted is not self.plan and self._context.now - self.device_heard_at < 2 * timing.silence_s:
             self.propose()
         waiting = sorted(
-            node for node in {*self._behind(), *self._awaited()} if not self._liveness.is_down(node)
+            node
+            for node in {*self._behind(), *self._awaited(), *self._unanswered_since}
+            if not self._liveness.is_down(node)
         )
         if waiting:
             self._send_to(waiting)

@@ -108,7 +108,9 @@ class StandbyChoice:
         replication = self._replication
         is_known = node == self._context.id or node in self._clustering.adverts
         is_avoided = self._context.now < self._avoided_until.get(node, 0.0) or node in replication.draining
-        return is_known and not is_avoided and not replication.is_lost(node)
+        return (
+            is_known and not is_avoided and not replication.is_lost(node) and node not in replication.flapping
+        )
 
     def _may_follow(self, module: str, entry: Assignment) -> bool:
         lineage = self._replication.lineages.get(entry.owner.node)
