@@ -44,7 +44,7 @@ def exact(rig: Rig) -> Iterator[str]:
     for name, device in rig.devices.items():
         app, sent = rig.site.applications[device.walker.app], device.session.dataflow.sent
         got = [(task.seq, task.value) for task in rig.results[name]]
-        wanted = list(enumerate(expected_results(app, sent)))
+        wanted = list(enumerate(expected_results(app, sent, rig.function)))
         if got != wanted:
             first = next(
                 (pair[0] for pair, other in zip(wanted, got, strict=False) if pair != other), len(got)

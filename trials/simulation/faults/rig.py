@@ -1,6 +1,6 @@
 """A site in virtual time, with real tasks flowing through it."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
@@ -12,9 +12,9 @@ from edge_node.engines.clustering.discovery import discover
 from edge_node.engines.node import NodeEngine
 from edge_node.policies.loading import load_policy
 from fogtrail.modules.values import encode
-from fogtrail.modules.worker import Function
+from fogtrail.modules.worker import Function, Worker
 from fogtrail.protocol.records import AnyRecord, Event, TaskDone
-from fogtrail.site import Fault, Site
+from fogtrail.site import Fault, Site, Walker
 from trials.simulation.faults.workload import RealModules, entangle, new_worker
 from trials.simulation.virtual.device import VirtualDevice
 from trials.simulation.virtual.faults import inflict
@@ -36,7 +36,8 @@ class Rig:
         function: Function = entangle,
         new_network: Callable[[Site, Timeline], Network] = Network,
     ) -> None:
-        self.site, self.timeline = site, Timeline()
+        self.site, self.timeline, self.function = site, Timeline(), function
+        self._readings = Counter[str]()
         self.records: list[AnyRecord] = []
         self.results: dict[str, list[TaskDone]] = defaultdict(list)
         self.network = new_network(site, self.timeline)
@@ -49,11 +50,7 @@ class Rig:
         for walker in site.walkers:
             walking = Walking(site, walker, Coverage(site.nodes), emulate=True)
             walking.source = (walks or {}).get(walker.id, walking.source)
-            modules = site.applications[walker.app].modules
-            workers = {
-                name: new_worker(function) for name, module in modules.items() if module.pin == "device"
-            }
-            self.devices[walker.id] = VirtualDevice(self.world, walker, walking, workers)
+            self.devices[walker.id] = VirtualDevice(self.world, walker, walking, self._workers(walker))
 
     @property
     def engines(self) -> dict[str, NodeEngine]:
@@ -78,16 +75,24 @@ class Rig:
 
     def begin(self, seconds: float) -> None:
         """Starts the walks, the sensors for that long, and the clock of the site's faults."""
-        now = self.timeline.now
         for device in self.devices.values():
             device.begin()
-            interval_s = self.site.applications[device.walker.app].sensor.interval_ms / 1000
-            for seq in range(round(seconds / interval_s)):
-                self.timeline.after(
-                    seq * interval_s, device.hear, Sampled(encode(seq), now + seq * interval_s)
-                )
+        self.sense(seconds)
         for fault in self.site.faults:
             self.timeline.after(fault.at_s, self.inflict, fault)
+
+    def sense(self, seconds: float) -> None:
+        """The sensors count on for that long, from now."""
+        for device in self.devices.values():
+            interval_s = self.site.applications[device.walker.app].sensor.interval_ms / 1000
+            for step in range(round(seconds / interval_s)):
+                self.timeline.after(step * interval_s, self._sample, device)
+
+    def restart_client(self, name: str, walk: Walk) -> None:
+        """It is killed, and starts again on that walk. Only its new session's results are kept."""
+        device = self.devices[name]
+        device.restart(self._workers(device.walker))
+        device.walking.source, self._readings[name], self.results[name] = walk, 0, []
 
     def inflict(self, fault: Fault) -> None:
         inflict(self.world, self.nodes, fault)
@@ -95,6 +100,14 @@ class Rig:
     def leave(self) -> None:
         for device in self.devices.values():
             device.hear(Leave())
+
+    def _workers(self, walker: Walker) -> dict[str, Worker]:
+        modules = self.site.applications[walker.app].modules
+        return {name: new_worker(self.function) for name, module in modules.items() if module.pin == "device"}
+
+    def _sample(self, device: VirtualDevice) -> None:
+        self._readings[device.walker.id] += 1
+        device.hear(Sampled(encode(self._readings[device.walker.id] - 1), self.timeline.now))
 
     def _record(self, record: AnyRecord) -> None:
         if isinstance(record, TaskDone):

@@ -1,22 +1,22 @@
-"""Plays one seed: a storm of faults, then calm, then the devices leave."""
+"""Plays one seed: its faults, then calm, then the devices leave."""
 
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from edge_node.policies.loading import BUILT_IN
-from fogtrail.protocol import topics
-from fogtrail.protocol.control import OPERATOR, Configure, Drain, Packet
-from fogtrail.protocol.link_events import Received
 from fogtrail.protocol.records import Event
-from fogtrail.site import MODES, Fault
-from trials.simulation.faults import invariants
+from trials.simulation.faults import invariants, progress
+from trials.simulation.faults.patterns import BEGINS_S, FaultSchedule
 from trials.simulation.faults.rig import Rig
-from trials.simulation.faults.scenario import FAULTS_S, random_fault, scenario
+from trials.simulation.faults.scenario import pattern_of, scenario
 from trials.simulation.faults.unreliable_network import UnreliableNetwork
-from trials.simulation.virtual.node import VirtualNode
 
-_SETTLE_S = 120.0
+# Once the faults have ended, results are current again within so many seconds, plus so many times the bytes over
+# the rate: once to restore, once for the new backups, and once for a move that was under way.
+RECOVERY_S, RECOVERY_TRANSFERS = 10.0, 3
+# Likewise until the last move has ended, and the last backup is where it belongs.
+_SETTLE_S, _SETTLE_TRANSFERS = 120.0, 10
+_CURRENT_S = 2.0
 _CHECK_EVERY_S = 0.25
 
 
@@ -26,101 +26,57 @@ class SeedOutcome:
     problems: list[str]
     # How often each kind of record came, to show what the seeds exercise.
     happened: Counter[str]
+    # The time that it took to recover, as a share of what it was allowed.
+    recovery_share: float = 0.0
 
 
 class FaultRun:
-    """In one seed of ten, nodes crash regardless. In the rest, a crash waits until every instance has a second
-    copy, which is where the guarantee of exact results ends."""
+    """One seed on a rig, with the invariants that are checked along the way."""
 
     def __init__(self, seed: int) -> None:
         story = scenario(seed)
-        self._seed, self._chance = seed, story.chance
-        self.rig = Rig(story.site, story.walks, new_network=UnreliableNetwork)
+        self._seed, self._transfer_s = seed, story.transfer_s
+        self.rig = Rig(story.site, story.walks, story.function, UnreliableNetwork)
         assert isinstance(self.rig.network, UnreliableNetwork)
         self.chaos = self.rig.network
-        self._is_reckless = seed % 10 == 9
+        self._schedule = FaultSchedule(pattern_of(seed), story, self.rig, self.chaos)
         self._problems: list[str] = []
 
     def play(self) -> SeedOutcome:
-        rig = self.rig
-        self._brew()
+        rig, schedule = self.rig, self._schedule
+        schedule.begin()
+        rig.timeline.at(BEGINS_S, rig.begin, schedule.ends_s - BEGINS_S)
         self._check_always()
-        rig.run(2.0 + FAULTS_S)
-        self.chaos.calm()
-        rig.run(self.chaos.longest_delay_s + 6.0)
-        self._await(invariants.settled)
-        has_lost_state = self._is_reckless and rig.events("state-lost")
-        self._problems += (invariants.accounted_for if has_lost_state else invariants.exact)(rig)
+        rig.run(schedule.ends_s)
+        if schedule.steady_from_s is not None:
+            self._problems += progress.steady(rig, schedule.steady_from_s)
+        recovery_share = self._recover()
+        if not self._problems:
+            self._await(invariants.settled)
+        if not self._problems:
+            has_lost_state = schedule.may_lose_state and rig.events("state-lost")
+            self._problems += (invariants.accounted_for if has_lost_state else invariants.exact)(rig)
+        if pattern_of(self._seed) == "slow-links":
+            self._problems += progress.never_short_of_room(rig)
         if not self._problems:
             rig.leave()
             self._await(invariants.released)
         kinds = (
             record.kind if isinstance(record, Event) else type(record).__name__ for record in rig.records
         )
-        return SeedOutcome(self._seed, self._problems, Counter(kinds))
+        return SeedOutcome(self._seed, self._problems, Counter(kinds), recovery_share)
 
-    def _brew(self) -> None:
-        rig, chance, chaos, timeline = self.rig, self._chance, self.chaos, self.rig.timeline
-        chaos.loss, chaos.repetition = chance.choice((0, 0.02, 0.1)), chance.choice((0, 0.02, 0.1))
-        chaos.straggling, chaos.jitter_s = chance.choice((0, 0.02)), chance.choice((0, 0.01, 0.08))
-        for node in rig.nodes.values():
-            node.may_die = self._can_afford_a_crash
-            timeline.at(chance.uniform(0, 0.5), node.start)
-        for device in rig.devices.values():
-            timeline.at(chance.uniform(0, 1), device.start)
-        timeline.at(2.0, rig.begin, FAULTS_S + 2)
-        for _ in range(chance.randint(1, 6)):
-            timeline.at(chance.uniform(0.5, 2 + FAULTS_S), self._strike, random_fault(chance, rig.site))
-        for _ in range(chance.randint(0, 3)):
-            watcher, watched = chance.choice(list(chaos.parties)), chance.choice(list(rig.nodes))
-            timeline.at(
-                chance.uniform(1, 2 + FAULTS_S), chaos.suspect, watcher, watched, chance.choice((0.05, 2.0))
-            )
-        if chance.random() < 0.2:
-            drained, at = chance.choice(list(rig.nodes)), chance.uniform(1, FAULTS_S)
-            for delay_s, on in ((0.0, True), (4.0, False)):
-                order = Received(topics.HUB, Packet(OPERATOR, drained, Drain(on)))
-                timeline.at(at + delay_s, rig.nodes[drained].hear, order)
-        if chance.random() < 0.3:
-            self._switch(
-                Configure(chance.choice(BUILT_IN), chance.choice(MODES)), chance.uniform(1, FAULTS_S)
-            )
-
-    def _switch(self, order: Configure, at: float) -> None:
-        """The nodes hear of it at different times. Like the dashboard, it repeats itself for those that restart."""
-        timeline = self.rig.timeline
-
-        def tell(node: VirtualNode) -> None:
-            node.hear(Received(topics.HUB, Packet(OPERATOR, node.node.id, order)))
-            timeline.after(2.0, tell, node)
-
-        for node in self.rig.nodes.values():
-            timeline.at(at + self._chance.uniform(0, 2), tell, node)
-
-    def _strike(self, fault: Fault) -> None:
-        if fault.kind in ("kill-node", "restart-node") and not fault.phase and not self._can_afford_a_crash():
-            return
-        node = self.rig.nodes.get(fault.target or "")
-        self.rig.inflict(fault)
-        if node and fault.kind == "kill-node" and not fault.phase and self._chance.random() < 0.5:
-            node.kill(is_silent=True)
-
-    def _can_afford_a_crash(self) -> bool:
-        rig = self.rig
-        if self._is_reckless:
-            return True
-        if any(node.engine is None for node in rig.nodes.values()):
-            return False
-        for name, device in rig.devices.items():
-            plan = device.session.attachment.plan
-            for module, entry in plan.modules.items() if plan else ():
-                owner, backup = (rig.engines[copy.node] for copy in (entry.owner, entry.backup))
-                hosted = owner.hosting.hosted_devices.get(name)
-                replica = hosted.replicas.get(module) if hosted else None
-                is_owned = replica and replica.is_owner and replica.epoch == entry.owner.epoch
-                if not is_owned or backup is owner or backup.context.incarnation != entry.backup.incarnation:
-                    return False
-        return True
+    def _recover(self) -> float:
+        """The sensors go on meanwhile, since a backlog that only shrinks without them is no recovery."""
+        rig, allowed_s = self.rig, RECOVERY_S + RECOVERY_TRANSFERS * self._transfer_s
+        for second in range(1, int(allowed_s) + 1):
+            rig.sense(1.0)
+            rig.run(1.0)
+            if second >= _CURRENT_S and not any(progress.caught_up(rig, _CURRENT_S)):
+                return second / allowed_s
+        late = f"no progress: {allowed_s:.0f} s after the faults"
+        self._problems += (f"{late}, {problem}" for problem in progress.caught_up(rig, _CURRENT_S))
+        return 1.0
 
     def _check_always(self) -> None:
         if not self._problems:
@@ -128,7 +84,8 @@ class FaultRun:
             self.rig.timeline.after(_CHECK_EVERY_S, self._check_always)
 
     def _await(self, invariant: Callable[[Rig], Iterator[str]]) -> None:
-        if not self.rig.run_until(lambda: not any(invariant(self.rig)), _SETTLE_S):
+        most_s = _SETTLE_S + _SETTLE_TRANSFERS * self._transfer_s
+        if not self.rig.run_until(lambda: not any(invariant(self.rig)), most_s):
             self._problems += invariant(self.rig)
 
 

@@ -20,6 +20,7 @@ from fogtrail.protocol.records import AnyRecord, Event, TaskDone
 from fogtrail.protocol.state import Chunk, Got
 from fogtrail.protocol.tasks import Data, FlowMessage
 from trials.simulation.faults.run import FaultRun
+from trials.simulation.faults.scenario import pattern_of
 
 
 def transcript(seed: int, *, with_data: bool) -> Iterator[str]:
@@ -46,7 +47,7 @@ def transcript(seed: int, *, with_data: bool) -> Iterator[str]:
             )
 
     fault_run.chaos.on_delivery, rig.world.record = on_delivery, on_record
-    yield f"seed {seed}: {rig.site.policy}, {rig.site.migration}"
+    yield f"seed {seed}: {pattern_of(seed)}, {rig.site.policy}, {rig.site.migration}"
     yield "nodes: " + ", ".join(
         f"{node.id} (level {node.level}, {node.slots} slots)" for node in rig.site.nodes
     )

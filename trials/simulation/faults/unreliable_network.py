@@ -25,8 +25,11 @@ class UnreliableNetwork(Network):
         self.longest_delay_s = 3.0
         self.on_delivery: Callable[[str, str, Packet], None] | None = None
 
+    def disturb(self, loss: float, repetition: float, straggling: float, jitter_s: float) -> None:
+        self.loss, self.repetition, self.straggling, self.jitter_s = loss, repetition, straggling, jitter_s
+
     def calm(self) -> None:
-        self.loss = self.repetition = self.straggling = self.jitter_s = 0.0
+        self.disturb(0.0, 0.0, 0.0, 0.0)
 
     def deliver_at(self, time_s: float, sender: str, hop: str, packet: Packet) -> None:
         chance = self.random.random

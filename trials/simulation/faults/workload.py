@@ -1,5 +1,6 @@
 """Applications whose every result depends on all that went before, so that no slip can go unseen."""
 
+import functools
 import random
 import zlib
 from collections.abc import Iterator
@@ -14,6 +15,9 @@ from trials.simulation.virtual.world import Serve
 
 _KEYS = 12
 _TASK_S = 0.0005
+BLOCK_BYTES = 65536
+# One block in this many tasks is written anew.
+_REWRITE_EVERY = 50
 
 
 def entangle(task: Task, state: State) -> int:
@@ -30,9 +34,36 @@ def entangle(task: Task, state: State) -> int:
     return digest
 
 
-def random_application(chance: random.Random, interval_ms: float) -> Application:
-    """One to four modules, with forks and joins, and sometimes one pinned to the device."""
-    names = [f"m{number}" for number in range(chance.randint(1, 4))]
+def with_ballast(blocks: int) -> Function:
+    """`entangle`, with that many blocks of incompressible state, which its results depend on too."""
+
+    def run(task: Task, state: State) -> int:
+        if task.seq < blocks or task.seq % _REWRITE_EVERY == 0:
+            state[f"b{task.seq % blocks}"] = _noise(task.seq % 61)
+        block = state.get(f"b{task.seq * 7 % blocks}", b"")
+        state["digest"] = zlib.crc32(block, state.get("digest", 0))
+        return entangle(task, state)
+
+    return run
+
+
+def with_results_of(size_bytes: int) -> Function:
+    def run(task: Task, state: State) -> bytes:
+        return entangle(task, state).to_bytes(4) + _noise(task.seq % 61)[:size_bytes]
+
+    return run
+
+
+@functools.cache
+def _noise(number: int) -> bytes:
+    return random.Random(number).randbytes(BLOCK_BYTES)
+
+
+def random_application(
+    chance: random.Random, interval_ms: float, most_modules: int = 4, ram_mb: float = 0.01
+) -> Application:
+    """One or more modules, with forks and joins, and sometimes one pinned to the device."""
+    names = [f"m{number}" for number in range(chance.randint(1, most_modules))]
     flows = []
     for index, name in enumerate(names):
         earlier = [SENSOR, *names[:index]]
@@ -40,7 +71,7 @@ def random_application(chance: random.Random, interval_ms: float) -> Application
             Flow(source, name) for source in chance.sample(earlier, min(len(earlier), chance.randint(1, 2)))
         ]
     flows += [Flow(name, ACTUATOR) for name in names if not any(flow.source == name for flow in flows)]
-    modules = {name: Module(ram_mb=0.01) for name in names}
+    modules = {name: Module(ram_mb=ram_mb) for name in names}
     if len(names) > 1 and chance.random() < 0.3:
         modules[chance.choice(names)] = Module(pin="device")
     return Application(name="app", sensor=Sensor(interval_ms=interval_ms), modules=modules, flows=flows)

@@ -1,6 +1,7 @@
 """A device in virtual time: the client's session, on a scripted walk."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from device_client.session.attachment import DeviceIdentity
 from device_client.session.engine import Session
@@ -48,6 +49,12 @@ class VirtualDevice:
                 )
             )
             timeline.after(self._world.site.timing.report_s, self.start)
+
+    def restart(self, workers: Mapping[str, Worker]) -> None:
+        """Its client is killed, so says nothing to anyone, and the next begins a new session."""
+        identity = replace(self.session.identity, session=self.session.identity.session + 1)
+        self._world.network.forget_watches_of(self.address)
+        self.session = Session(identity, self._world.site, workers, emulate_coverage=True)
 
     def update_link(self) -> None:
         """Tells the links of the radio's last step."""
