@@ -4,8 +4,8 @@ from bisect import bisect_left
 from itertools import accumulate, pairwise
 
 from device_client.positions.walks import Waypoint
-from device_client.tracks.track import FASTEST_MPS, Track, TrackPoint
 from fogtrail.geo import distance_m
+from fogtrail.tracks.track import FASTEST_MPS, Track, TrackPoint
 
 LONG_GAP_S = 300.0
 PAUSE_S = 10.0
@@ -14,9 +14,13 @@ LONGEST_BRIDGE_M = 200.0
 _RESTING_MPS = 0.3
 
 
-def paced(track: Track, pace_mps: float) -> tuple[list[Waypoint], list[str]]:
+def paced(track: Track, pace_mps: float, *, keep_gaps: bool = False) -> tuple[list[Waypoint], list[str]]:
     """Waypoints whose times start at 0 and never fall, and notes on what had to be changed."""
-    pacer = _Pacer(track, pace_mps)
+    if track.is_exact:
+        points = track.points
+        start_s = points[0].time_s or 0.0
+        return [((time_s or 0.0) - start_s, lat, lon) for lat, lon, time_s, _ in points], []
+    pacer = _Pacer(track, pace_mps, keep_gaps)
     return pacer.waypoints, pacer.notes()
 
 
@@ -27,9 +31,9 @@ def duration_text(seconds: float) -> str:
 
 
 class _Pacer:
-    def __init__(self, track: Track, pace_mps: float) -> None:
+    def __init__(self, track: Track, pace_mps: float, keep_gaps: bool) -> None:
         self.waypoints: list[Waypoint] = []
-        self._pace_mps = pace_mps
+        self._pace_mps, self._keep_gaps = pace_mps, keep_gaps
         self._total = self._at_pace = self._retimed = self._jumps = 0
         self._gaps_s: list[float] = []
         steps_s = _steps_s(track.points)
@@ -85,7 +89,7 @@ class _Pacer:
             return
         now_s, length_m = self.waypoints[-1][0], distance_m(last, point)
         taken_s = None if last.time_s is None or point.time_s is None else point.time_s - last.time_s
-        if taken_s is not None and self._is_gap(taken_s, length_m, new_segment):
+        if taken_s is not None and not self._keep_gaps and self._is_gap(taken_s, length_m, new_segment):
             self._gaps_s.append(taken_s)
             now_s += self._cross(last, length_m, PAUSE_S)
         elif new_segment and (taken_s is None or length_m > FASTEST_MPS * taken_s):

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from device_client.positions.fix import PositionSource
 from device_client.positions.walks import Area, RandomWalk, Walk, standing_at
-from device_client.tracks.track import Track, TrackOptions
 from fogtrail.errors import InputError
 from fogtrail.geo import Point, moved, offset_m
 from fogtrail.site import Node, Site, SiteFile, Walker
+from fogtrail.tracks.of_site import Origin, file_version, tracks_by_user
 
 
 def is_live(walker: Walker) -> bool:
@@ -44,51 +44,24 @@ def open_walk(site: Site, walker: Walker) -> Walk:
 
 
 def track_walk(
-    path: Path, pace_mps: float, user: str | None = None, origin: tuple[float, float] | None = None
+    path: Path, pace_mps: float, user: str | None = None, origin: Origin = None, keep_gaps: bool = False
 ) -> Walk:
-    try:
-        status = path.stat()
-    except OSError as error:
-        raise InputError(path, f"cannot be read ({error.strerror})", "Check the path.") from None
-    return _track_walk(path, pace_mps, user, origin, (status.st_mtime_ns, status.st_size))
+    return _track_walk(path, pace_mps, user, origin, keep_gaps, file_version(path))
 
 
 @functools.lru_cache(maxsize=256)
 def _track_walk(
-    path: Path,
-    pace_mps: float,
-    user: str | None,
-    origin: tuple[float, float] | None,
-    version: tuple[int, int],
+    path: Path, pace_mps: float, user: str | None, origin: Origin, keep_gaps: bool, _version: tuple[int, int]
 ) -> Walk:
     from device_client.positions.pacing import paced
-    from device_client.tracks.builder import check_user
+    from fogtrail.tracks.builder import check_user
 
-    tracks = _tracks_by_user(path, origin, version)
+    tracks = tracks_by_user(path, origin)
     if user is None or user not in tracks:
         check_user(path, user, tracks, "the walker's `user` key (or `fogtrail track --user`)")
     track = next(iter(tracks.values())) if user is None else tracks[user]
-    waypoints, notes = paced(track, pace_mps)
+    waypoints, notes = paced(track, pace_mps, keep_gaps=keep_gaps)
     return Walk(waypoints, notes=[*track.notes, *notes])
-
-
-@functools.lru_cache(maxsize=4)
-def _tracks_by_user(
-    path: Path, origin: tuple[float, float] | None, _version: tuple[int, int]
-) -> dict[str | None, Track]:
-    """Remembered, so that a file is read once however many of its users walk."""
-    from device_client.tracks.reading import read_tracks
-
-    options = TrackOptions(date_order="shortest", origin=Point(*origin) if origin else None)
-    try:
-        return {track.user: track for track in read_tracks(path, options)}
-    except InputError as error:
-        if " --" not in error.fix:
-            raise
-        how = "Give the option to `fogtrail track FILE > walk.csv`, and use walk.csv."
-        if "--origin" in error.fix:
-            how = "In a site file, that is the walker's `origin = [LAT, LON]`."
-        raise InputError(error.place, error.cause, f"{error.fix} {how}") from None
 
 
 _last_area: tuple[tuple[Node, ...], Area] | None = None

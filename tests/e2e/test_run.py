@@ -11,7 +11,6 @@ import tomli_w
 
 from broker.server.private_broker import PrivateBroker, free_port
 from tests.device_client.positions.test_gpsd import gpsfake
-from tests.device_client.tracks.test_formats import gpsd_reports
 from tests.e2e.runs import (
     ENDLESS,
     LIGHT,
@@ -27,6 +26,7 @@ from tests.e2e.runs import (
     unique,
 )
 from tests.e2e.sites import DIAMOND, PATIENT, RESTLESS, SINGLE, node, standing, walking, write_site
+from tests.fogtrail.tracks.test_formats import gpsd_reports
 from tests.needs import fogtrail, program, shared, until
 from trials.live.local.demo import write_demo_site
 from trials.live.recording.influxd import PrivateInflux

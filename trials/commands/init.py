@@ -6,11 +6,11 @@ import shlex
 import sys
 from pathlib import Path
 
-from device_client.tracks.track import TrackOptions
 from fogtrail.application import built_in_names
 from fogtrail.errors import InputError
 from fogtrail.site import Node, SiteFile, Walker
 from fogtrail.site_file import load_site
+from fogtrail.tracks.track import TrackOptions
 from trials.planning import templates
 from trials.planning.node_import import import_nodes
 from trials.planning.paper import paper_site

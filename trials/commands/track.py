@@ -8,15 +8,15 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from device_client.positions.pacing import duration_text, paced
-from device_client.tracks.builder import listed_users
-from device_client.tracks.reading import FORMATS, read_tracks
-from device_client.tracks.track import Track, TrackOptions
 from fogtrail.errors import InputError
 from fogtrail.geo import Point
 from fogtrail.site import Walker
 from fogtrail.tables.instants import iso_text
 from fogtrail.tables.writing import csv_text
 from fogtrail.tables.written_times import zone_of
+from fogtrail.tracks.builder import listed_users
+from fogtrail.tracks.reading import FORMATS, read_tracks
+from fogtrail.tracks.track import Track, TrackOptions
 
 _MOST_NOTES = 20
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from device_client.tracks.geojson import geometries, lat_lon
 from fogtrail.files.text import read_bytes
 from fogtrail.tables.archives import TABLE_SUFFIXES, source_text, unpacked
 from fogtrail.tables.headings import column_called
 from fogtrail.tables.numbers import is_missing, number_in
 from fogtrail.tables.positions import PositionTable, has_positions
 from fogtrail.tables.source import SourceFile
+from fogtrail.tracks.geojson import geometries, lat_lon
 
 LIMIT_MIB = 8
 MOST_NODES = 10_000

@@ -6,11 +6,11 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from device_client.positions.selection import track_walk
-from device_client.tracks.track import LIMIT_MIB
 from fogtrail.errors import InputError
 from fogtrail.files.text import read_bytes
 from fogtrail.site import Links, Node, Radio, SiteFile, Walker
 from fogtrail.site_file import site_text
+from fogtrail.tracks.track import LIMIT_MIB
 from trials.planning.layout import MOST_PROPOSED, most_nodes_along, nodes_along, with_hierarchy
 
 SITE = "site.toml"

@@ -16,7 +16,7 @@ from device_client.positions.live import LatestFix
 from device_client.walking import Walking
 from fogtrail.geo import Point, moved
 from fogtrail.site import Node, Site, Walker
-from tests.device_client.tracks.test_formats import LOGS, gpsd_reports, same_place
+from tests.fogtrail.tracks.test_formats import LOGS, gpsd_reports, same_place
 from tests.needs import program, shared, until
 
 

@@ -13,7 +13,7 @@ from paho.mqtt import publish
 from device_client.positions.owntracks import PASSWORD_VARIABLE, OwnTracksSource, owntracks_address
 from fogtrail.errors import InputError
 from tests.device_client.positions.test_gpsd import free_port
-from tests.device_client.tracks.test_formats import mutated
+from tests.fogtrail.tracks.test_formats import mutated
 from tests.needs import program, until
 
 TOPIC = "owntracks/w1/phone"

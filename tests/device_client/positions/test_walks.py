@@ -7,10 +7,10 @@ from device_client.positions.noise import GpsNoise
 from device_client.positions.pacing import paced
 from device_client.positions.selection import open_position, open_walk, track_walk, walking_area
 from device_client.positions.walks import Walk
-from device_client.tracks.track import Track, TrackPoint
 from fogtrail.errors import InputError
 from fogtrail.geo import Motion, Point, distance_m, moved, offset_m
 from fogtrail.site import Node, Site, Walker
+from fogtrail.tracks.track import Track, TrackPoint
 from tests.needs import shared
 
 HOME = Point(-37.8, 144.9)

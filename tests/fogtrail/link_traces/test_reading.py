@@ -10,7 +10,7 @@ from hypothesis import given
 from fogtrail.errors import InputError
 from fogtrail.link_traces import json_steps, table
 from fogtrail.link_traces.reading import read_link_trace
-from tests.device_client.tracks.test_formats import mutated
+from tests.fogtrail.tracks.test_formats import mutated
 from tests.needs import shared
 from trials.commands import link
 

@@ -8,8 +8,8 @@ from hypothesis import given
 
 from fogtrail.errors import InputError
 from fogtrail.files.toml import is_id
-from tests.device_client.tracks.samples import feature
-from tests.device_client.tracks.test_formats import mutated
+from tests.fogtrail.tracks.samples import feature
+from tests.fogtrail.tracks.test_formats import mutated
 from tests.needs import shared
 from trials.planning.node_import import import_nodes
 

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from device_client.tracks.builder import TrackBuilder
-from device_client.tracks.json_documents import Fields, accuracy_m, first_of, number_of, plain_keys, time_s
-from device_client.tracks.json_records import position_of
-from device_client.tracks.track import TrackPoint
+from fogtrail.tracks.builder import TrackBuilder
+from fogtrail.tracks.json_documents import Fields, accuracy_m, first_of, number_of, plain_keys, time_s
+from fogtrail.tracks.json_records import position_of
+from fogtrail.tracks.track import TrackPoint
 
 _LISTS = ("semanticsegments", "rawsignals", "timelineobjects", "timelineedits")
 _LAT_LNG = re.compile(r"(?:geo:)?\s*(-?\d+(?:\.\d*)?)[^\d,]{0,3},\s*(-?\d+(?:\.\d*)?)[^\d,]{0,3}")

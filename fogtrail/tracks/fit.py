@@ -7,9 +7,9 @@ from typing import Any
 
 import fitdecode
 
-from device_client.tracks.builder import TrackBuilder
 from fogtrail.errors import InputError
 from fogtrail.tables.angles import SEMICIRCLE_DEGREES
+from fogtrail.tracks.builder import TrackBuilder
 
 _RECORD_MESSAGE = 20
 

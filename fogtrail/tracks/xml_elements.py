@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from xml.parsers import expat
 
-from device_client.tracks.builder import TrackBuilder
-from device_client.tracks.track import DEEPEST_NESTING
+from fogtrail.tracks.builder import TrackBuilder
+from fogtrail.tracks.track import DEEPEST_NESTING
 
 _CHUNK = 1 << 20
 

@@ -11,8 +11,6 @@ MOST_POINTS = 1_000_000
 DEEPEST_NESTING = 64
 # Times that imply more than the speed of sound are not the times of a journey.
 FASTEST_MPS = 340.0
-# Times that imply more than the speed of sound are not the times of a journey.
-FASTEST_MPS = 340.0
 
 
 class TrackPoint(NamedTuple):
@@ -49,6 +47,10 @@ class Track:
     notes: list[str] = field(default_factory=list)
     # As the file names them, if it does.
     user: str | None = None
+    # A mobility simulator wrote it, so every point and pause is meant.
+    is_exact: bool = False
+    # Whether the user is still there after the last point, as an ns-2 node is.
+    stays: bool = False
 
     @property
     def points(self) -> list[TrackPoint]:

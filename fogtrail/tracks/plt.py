@@ -3,9 +3,9 @@
 import re
 from itertools import islice
 
-from device_client.tracks.builder import TrackBuilder
 from fogtrail.tables.angles import plain_number
 from fogtrail.tables.instants import serial_day_s, stamp_s
+from fogtrail.tracks.builder import TrackBuilder
 
 _HEADING_LINES = 6
 

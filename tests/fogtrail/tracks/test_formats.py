@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from device_client.positions.pacing import paced
-from device_client.tracks import track as limits
-from device_client.tracks.reading import parse_track, read_track
-from device_client.tracks.track import TrackOptions
 from fogtrail.errors import InputError
 from fogtrail.tables.instants import iso_text
-from tests.device_client.tracks.samples import FILES, GGA, RMC, TEXTS, WALK, feature, nmea, sentence, zipped
+from fogtrail.tracks import track as limits
+from fogtrail.tracks.reading import parse_track, read_track
+from fogtrail.tracks.track import TrackOptions
+from tests.fogtrail.tracks.samples import FILES, GGA, RMC, TEXTS, WALK, feature, nmea, sentence, zipped
 from tests.needs import fogtrail, shared
 
 LOGS = [

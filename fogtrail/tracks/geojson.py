@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from device_client.tracks.builder import TrackBuilder
-from device_client.tracks.json_documents import (
+from fogtrail.tables.source import SourceFile
+from fogtrail.tracks.builder import TrackBuilder
+from fogtrail.tracks.json_documents import (
     TIME_KEYS,
     Fields,
     accuracy_m,
@@ -14,8 +15,7 @@ from device_client.tracks.json_documents import (
     time_s,
     users_of,
 )
-from device_client.tracks.track import DEEPEST_NESTING
-from fogtrail.tables.source import SourceFile
+from fogtrail.tracks.track import DEEPEST_NESTING
 
 _TIME_KEYS = ("coordtimes", "times", "timestamps", *TIME_KEYS)
 _WGS_84 = re.compile(r"CRS:?84|4326|4979|4283|4258|4269|7844")

@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from device_client.tracks.track import DEEPEST_NESTING
 from fogtrail.tables.instants import epoch_s, stamp_s
 from fogtrail.tables.source import SourceFile
+from fogtrail.tracks.track import DEEPEST_NESTING
 
 # A JSON object, with its keys as `plain_keys` gives them.
 Fields = dict[str, Any]

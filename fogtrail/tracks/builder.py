@@ -5,14 +5,14 @@ import re
 from collections.abc import Iterable
 from itertools import islice, pairwise
 
-from device_client.tracks import track as limits
-from device_client.tracks.ordering import in_time_order, time_span_s
-from device_client.tracks.strays import without_jumps, without_vague_fixes
-from device_client.tracks.track import Segment, Track, TrackOptions, TrackPoint
 from fogtrail.errors import InputError
 from fogtrail.geo import moved
 from fogtrail.tables.angles import check_position
 from fogtrail.tables.source import SourceFile
+from fogtrail.tracks import track as limits
+from fogtrail.tracks.ordering import in_time_order, time_span_s
+from fogtrail.tracks.strays import without_jumps, without_vague_fixes
+from fogtrail.tracks.track import Segment, Track, TrackOptions, TrackPoint
 
 _MOST_LISTED = 8
 _FURTHEST_FROM_ORIGIN_M = 200_000
@@ -31,7 +31,14 @@ class TrackBuilder(SourceFile):
         # The parts that the file names, such as a GPX file's tracks, and the first segment that is in none.
         self._parts: dict[str, list[Segment]] = {}
         self._unnamed_from = 0
-        self._is_in_metres = False
+        self._is_in_metres = self._is_exact = False
+        self._most_points: int | None = None
+        # The users who are still there after their last point.
+        self.staying: set[str] = set()
+
+    def simulated(self, most_points: int | None = None) -> None:
+        """The file is a mobility simulator's. Its times have no date, and no fix is a stray."""
+        self.dated, self._is_exact, self._most_points = False, True, most_points
 
     def add(
         self,
@@ -62,7 +69,8 @@ class TrackBuilder(SourceFile):
     ) -> None:
         if self.options.origin is None:
             fix = "Say where (0, 0) is with --origin LAT,LON, or export it in WGS 84 degrees."
-            self.fail(f"its positions, such as ({east_m:g}, {north_m:g}), are not in degrees", fix)
+            unit = "in metres" if self._is_exact else "not in degrees"
+            self.fail(f"its positions, such as ({east_m:g}, {north_m:g}), are {unit}", fix)
         if not math.hypot(east_m, north_m) <= _FURTHEST_FROM_ORIGIN_M:
             cause = (
                 f"({east_m:.0f}, {north_m:.0f}) is over {_FURTHEST_FROM_ORIGIN_M // 1000} km from the origin"
@@ -74,8 +82,8 @@ class TrackBuilder(SourceFile):
 
     def expect(self, points: int) -> None:
         """A reader that can count cheaply calls this first, to refuse a huge file without parsing it."""
-        if points > limits.MOST_POINTS:
-            cause = f"there are more than the limit of {limits.MOST_POINTS:,} points"
+        if points > (most := self._most_points or limits.MOST_POINTS):
+            cause = f"there are more than the limit of {most:,} points"
             self.fail(cause, "Split it or thin it out.")
 
     def expect_each(self, points: Iterable[object]) -> None:
@@ -140,7 +148,8 @@ class TrackBuilder(SourceFile):
 
     def _cleaned(self, user: str | None, segments: list[Segment], notes: list[str]) -> Track:
         track = Track([segment for segment in segments if segment], self.dated, list(notes), user)
-        for step in (without_vague_fixes, in_time_order, without_jumps):
+        track.is_exact, track.stays = self._is_exact, user in self.staying
+        for step in () if self._is_exact else (without_vague_fixes, in_time_order, without_jumps):
             track.segments, found = step(track.segments)
             track.notes += found
         return track

@@ -1,9 +1,9 @@
 """Garmin's Training Center XML: activities and courses."""
 
-from device_client.tracks.builder import TrackBuilder
-from device_client.tracks.xml_elements import elements
 from fogtrail.tables.angles import plain_number
 from fogtrail.tables.instants import stamp_s
+from fogtrail.tracks.builder import TrackBuilder
+from fogtrail.tracks.xml_elements import elements
 
 
 def read(text: str, track: TrackBuilder) -> None:

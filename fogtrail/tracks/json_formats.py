@@ -2,9 +2,9 @@
 
 import re
 
-from device_client.tracks import geojson, google_timeline, json_records
-from device_client.tracks.builder import TrackBuilder
-from device_client.tracks.json_documents import documents
+from fogtrail.tracks import geojson, google_timeline, json_records
+from fogtrail.tracks.builder import TrackBuilder
+from fogtrail.tracks.json_documents import documents
 
 _POSITION = re.compile(
     r'\[\s*-?\d[\d.eE+-]*\s*,\s*-?\d|"(?i:lat|latitude|latitudeE7|latE7|latLng|point)"\s*:'

@@ -7,13 +7,13 @@ from datetime import UTC, datetime
 import pytest
 
 from device_client.positions.selection import open_walk
-from device_client.tracks import track as limits
-from device_client.tracks.reading import parse_track, parse_tracks
-from device_client.tracks.track import TrackOptions
 from fogtrail.errors import InputError
 from fogtrail.geo import Point, moved, offset_m
 from fogtrail.site_file import load_site
-from tests.device_client.tracks.samples import FILES, feature, packed, sentence
+from fogtrail.tracks import track as limits
+from fogtrail.tracks.reading import parse_track, parse_tracks
+from fogtrail.tracks.track import TrackOptions
+from tests.fogtrail.tracks.samples import FILES, feature, packed, sentence
 from tests.needs import fogtrail
 
 HOME, START_S = Point(47.3, 8.5), 1_750_000_000
@@ -219,6 +219,6 @@ def test_dead_reckoning_counts_only_if_the_receiver_stands_by_it(status, count, 
 @pytest.mark.parametrize("name", [name for name in FILES if not name.endswith(("csv", "zip"))])
 def test_too_many_points_are_refused_before_any_is_parsed(name, monkeypatch):
     monkeypatch.setattr(limits, "MOST_POINTS", 2)
-    monkeypatch.setattr("device_client.tracks.builder.TrackBuilder.add", None)
+    monkeypatch.setattr("fogtrail.tracks.builder.TrackBuilder.add", None)
     with pytest.raises(InputError, match=r"^file: there are more than the limit of 2 points"):
         parse_track(FILES[name], "file")

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from device_client.tracks.builder import TrackBuilder
-from device_client.tracks.json_documents import accuracy_m, plain_keys
-from device_client.tracks.xml_elements import Element, elements
 from fogtrail.tables.angles import plain_number
 from fogtrail.tables.instants import stamp_s
+from fogtrail.tracks.builder import TrackBuilder
+from fogtrail.tracks.json_documents import accuracy_m, plain_keys
+from fogtrail.tracks.xml_elements import Element, elements
 
 _COORDINATES = re.compile(r"<(?:[\w.-]{1,20}:)?coordinates[^<>]{0,200}>(?:\s*<!\[CDATA\[)?([^<\]]*)", re.I)
 _TUPLE = re.compile(r"[^\s,]+(?:\s*,\s*[^\s,]+){0,3}")

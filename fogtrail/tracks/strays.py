@@ -3,8 +3,8 @@
 from itertools import pairwise
 from statistics import median_low
 
-from device_client.tracks.track import Segment, TrackPoint
 from fogtrail.geo import VAGUE_FIX_M, distance_m
+from fogtrail.tracks.track import Segment, TrackPoint
 
 # How many times its surroundings an error or a speed must be, to stand out from them.
 _STANDS_OUT = 5

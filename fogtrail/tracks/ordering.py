@@ -3,8 +3,8 @@
 import math
 from itertools import chain, pairwise
 
-from device_client.tracks.track import FASTEST_MPS, Segment
 from fogtrail.geo import distance_m
+from fogtrail.tracks.track import FASTEST_MPS, Segment
 
 # Sorting shuffled rows shortens a walk. Sorting by a wild time, or by a clock that was reset, lengthens it.
 _SCATTER = 1.05

@@ -4,13 +4,13 @@ from zoneinfo import ZoneInfo
 import pytest
 from hypothesis import given
 
-from device_client.tracks.reading import parse_track, parse_tracks, read_track
-from device_client.tracks.track import TrackOptions
 from fogtrail.errors import InputError
 from fogtrail.geo import Point, distance_m
 from fogtrail.tables.angles import angle
-from tests.device_client.tracks.samples import MOMENTS, WALK, each, packed
-from tests.device_client.tracks.test_formats import check_result_or_clean_error, mutated, rows
+from fogtrail.tracks.reading import parse_track, parse_tracks, read_track
+from fogtrail.tracks.track import TrackOptions
+from tests.fogtrail.tracks.samples import MOMENTS, WALK, each, packed
+from tests.fogtrail.tracks.test_formats import check_result_or_clean_error, mutated, rows
 from tests.needs import shared
 
 

@@ -2,9 +2,9 @@
 
 import json
 
-from device_client.tracks.builder import TrackBuilder
-from device_client.tracks.json_documents import plain_keys
-from device_client.tracks.json_records import add_records, has_position
+from fogtrail.tracks.builder import TrackBuilder
+from fogtrail.tracks.json_documents import plain_keys
+from fogtrail.tracks.json_records import add_records, has_position
 
 
 def read(text: str, track: TrackBuilder) -> None:

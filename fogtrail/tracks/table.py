@@ -2,13 +2,13 @@
 
 from itertools import pairwise
 
-from device_client.tracks import track as limits
-from device_client.tracks.builder import TrackBuilder
 from fogtrail.tables.headings import heading, metres, plain
 from fogtrail.tables.numbers import is_missing, number_in
 from fogtrail.tables.positions import PositionTable, has_positions
 from fogtrail.tables.table import Columns, Table
 from fogtrail.tables.time_columns import Times, read_times, time_columns
+from fogtrail.tracks import track as limits
+from fogtrail.tracks.builder import TrackBuilder
 
 _NO_FIX = frozenset(("no fix", "nofix", "no_fix", "none", "v", "void", "invalid", "false", "0"))
 _SEGMENT = ("segment", "segmentid", "tracksegid", "trackid", "tracknumber")

@@ -9,8 +9,8 @@ from typing import Any
 
 import pynmea2
 
-from device_client.tracks.builder import TrackBuilder
 from fogtrail.tables.instants import DAY_S
+from fogtrail.tracks.builder import TrackBuilder
 
 # Loggers put their own stamps before and after a sentence, and receivers mix in binary messages.
 _SENTENCE = re.compile(r"\$(?!P)[A-Z]{2}(?:RMC|GGA|GLL|GNS|ZDA|GST),[\w.,+ -]{0,200}(\*[0-9A-Fa-f]{2})?")

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from device_client.tracks.builder import TrackBuilder
-from device_client.tracks.json_documents import (
+from fogtrail.tracks.builder import TrackBuilder
+from fogtrail.tracks.json_documents import (
     TIME_KEYS,
     Fields,
     accuracy_m,

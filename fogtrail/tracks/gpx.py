@@ -1,10 +1,10 @@
 """GPX 1.0 and 1.1: its tracks, or else its routes, or else its waypoints."""
 
-from device_client.tracks.builder import TrackBuilder
-from device_client.tracks.json_documents import number_of
-from device_client.tracks.xml_elements import elements
 from fogtrail.tables.angles import plain_number
 from fogtrail.tables.instants import stamp_s
+from fogtrail.tracks.builder import TrackBuilder
+from fogtrail.tracks.json_documents import number_of
+from fogtrail.tracks.xml_elements import elements
 
 _KINDS = (("trkpt", "track"), ("rtept", "route"), ("wpt", "waypoints"))
 # In the extensions of logger apps.
