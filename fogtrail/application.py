@@ -1,6 +1,8 @@
 """An application: an acyclic graph of modules between a sensor and an actuator."""
 
 import graphlib
+import posixpath
+import re
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -18,6 +20,12 @@ MOST_MODULES = 64
 TASK_TIMEOUT_S = 30.0
 # Room for a flow between every two modules.
 _MOST_TABLES = 5000
+# Docker's grammar for an image's name, or its id.
+_IMAGE = re.compile(
+    r"([A-Za-z0-9.-]+(:\d+)?/)?[a-z0-9][a-z0-9._/-]*(:\w[\w.-]{0,127})?(@sha256:[0-9a-f]{64})?", re.ASCII
+)
+_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+_OWN_HEADERS = ("content-length", "transfer-encoding", "fogtrail-device", "fogtrail-seq")
 BUILT_IN_FOLDER = Path(__file__).parent / "apps"
 
 
@@ -40,6 +48,9 @@ class Http(msgspec.Struct, frozen=True, omit_defaults=True):
 
     port: Annotated[int, Meta(ge=1, le=65535)]
     path: str = "/"
+    headers: dict[str, str] = {}
+    # A path that answers GET with 2xx once the server is ready. Without it, to listen is to be ready.
+    ready: str | None = None
 
 
 class Module(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -56,6 +67,14 @@ class Module(msgspec.Struct, frozen=True, omit_defaults=True):
     command: list[str] | None = None
     http: Http | None = None
     volume: str | None = None
+    # When a task's effects are in the volume. It decides how a copy is made, and `volume_copy_s` how often.
+    volume_saved: Literal["before-reply", "on-stop"] = "before-reply"
+    volume_copy_s: Annotated[float, Meta(gt=0)] | None = None
+
+    def __post_init__(self) -> None:
+        # Two copies of a service never run side by side, since each task would then be posted twice.
+        if self.http is not None:
+            msgspec.structs.force_setattr(self, "deterministic", False)
 
 
 class Flow(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -177,14 +196,50 @@ def _check_container_keys(file: TomlFile, keys: tuple[str, str], module: Module)
             file.fail(
                 (*keys, key), f"`{key}` is for a module with an `image`", "Remove it, or name an image."
             )
-    if module.http is not None and not module.http.path.startswith("/"):
-        file.fail((*keys, "http"), "the path must begin with /", f'Write path = "/{module.http.path}".')
-    if module.volume is not None and module.http is None:
-        fix = "Add `http`, or keep the data in the module's state."
-        file.fail((*keys, "volume"), "only an HTTP service has a volume", fix)
-    if module.volume is not None and not module.volume.startswith("/"):
-        fix = 'Write the folder\'s whole path in the container, such as "/data".'
-        file.fail((*keys, "volume"), f"{module.volume!r} is not an absolute path", fix)
+    if module.image is not None and not _IMAGE.fullmatch(module.image):
+        fix = 'Write it as `docker images` shows it, in lower case, such as "my/service:1".'
+        file.fail((*keys, "image"), f"{module.image!r} is not the name of an image", fix)
+    for name, value in module.env.items():
+        if not name or "=" in name or "\0" in name + value:
+            file.fail((*keys, "env"), f"{name!r} cannot be a variable", 'Write env = { NAME = "value" }.')
+    if module.command is not None and (not module.command or "\0" in "".join(module.command)):
+        fix = 'Write command = ["program", "argument"], or remove it to use the image\'s own.'
+        file.fail((*keys, "command"), "it is empty, or holds a null character", fix)
+    if module.http is not None:
+        _check_http(file, keys, module, module.http)
+    _check_volume(file, keys, module)
+
+
+def _check_http(file: TomlFile, keys: tuple[str, str], module: Module, http: Http) -> None:
+    for key, path in (("path", http.path), ("ready", http.ready)):
+        if path is not None and not path.startswith("/"):
+            tail = re.sub(r"^https?://[^/]*/?", "", path)
+            file.fail((*keys, "http"), f"`{key}` must begin with /", f'Write {key} = "/{tail}".')
+    for name, value in http.headers.items():
+        if name.lower() in _OWN_HEADERS:
+            file.fail((*keys, "http"), f"fogtrail sets the header {name} itself", "Remove it.")
+        if not (_HEADER_NAME.fullmatch(name) and value.isascii() and value.isprintable()):
+            fix = 'Use printable ASCII, as in headers = { X-API-Key = "secret" }.'
+            file.fail((*keys, "http"), f"{name!r} or its value cannot be a header", fix)
+    if module.params:
+        fix = "Give them in `env`, in `command`, or as a query in `http.path`."
+        file.fail((*keys, "params"), "a service is sent no params", fix)
+
+
+def _check_volume(file: TomlFile, keys: tuple[str, str], module: Module) -> None:
+    if module.volume is None:
+        if module.volume_copy_s is not None or module.volume_saved != "before-reply":
+            file.fail(keys, "it has settings for a volume, but no `volume`", 'Add volume = "/data", or remove them.')
+        return
+    place, fix = (*keys, "volume"), 'Write the data folder\'s whole path in the container, such as "/data".'
+    if module.http is None:
+        file.fail(place, "only an HTTP service has a volume", "Add `http`, or keep the data in the module's state.")
+    if not module.volume.startswith("/") or "\0" in module.volume:
+        file.fail(place, f"{module.volume!r} is not an absolute path", fix)
+    if ":" in module.volume:
+        file.fail(place, "it names a folder of the node, but fogtrail makes each user's volume itself", fix)
+    if posixpath.normpath(module.volume).lstrip("/").partition("/")[0] in ("", "proc", "sys", "dev"):
+        file.fail(place, f"{module.volume!r} cannot be a volume", fix)
 
 
 def _check_flows(file: TomlFile, app: Application) -> None:

@@ -59,15 +59,21 @@ def open_runtime(
     from edge_node.runtimes.docker.containers import ContainerLauncher
 
     apps, base_image = site.catalogue.values(), site.containers.base_image
-    return Supervisor(ContainerLauncher(apps, base_image, node.id, folder), site.catalogue, listener)
+    launcher = ContainerLauncher(apps, base_image, node.id, folder)
+    modules = Supervisor(launcher, site.catalogue, listener)
+    if not any(module.http for app in apps for module in app.modules.values()):
+        return modules
+    from edge_node.runtimes.services.runtime import ServiceRuntime, WithServices
+
+    return WithServices(modules, ServiceRuntime(launcher, site.catalogue, listener, site.timing.start_s))
 
 
 def prepare_image(site: Site) -> str | None:
     """Checks that users' own images are here, builds the module image if need be, and returns its tag."""
     from edge_node.runtimes.docker import engine
-    from edge_node.runtimes.docker.image import check_users_images, ensure_image
+    from edge_node.runtimes.docker.image import check_users_images, ensure_image, needs_module_image
 
-    apps = [app for app in site.catalogue.values() if any(module.run for module in app.modules.values())]
+    apps = [app for app in site.catalogue.values() if needs_module_image(app)]
     try:
         with contextlib.closing(engine.connect()) as api:
             check_users_images(api, site.catalogue.values())

@@ -8,18 +8,18 @@ import shutil
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import docker
 from docker.errors import ImageNotFound
-from docker.types import LogConfig, Mount
+from docker.types import HostConfig, LogConfig, Mount
 
 from edge_node.runtimes import ownership
 from edge_node.runtimes.docker import engine
 from edge_node.runtimes.docker.engine import ENGINE_ERRORS, explain
-from edge_node.runtimes.docker.image import ModuleImage, ensure_image
+from edge_node.runtimes.docker.image import ModuleImage, ensure_image, needs_module_image
 from edge_node.runtimes.docker.staging import (
     StagedCode,
     stage_application,
@@ -42,7 +42,10 @@ from fogtrail.modules.hash_seed import FIXED_HASHES
 
 MOST_PROCESSES = 256
 _NOBODY = "65534:65534"
-_SOCKET_FOLDER, _SOCKET_NAME = "/run/fogtrail", "module.sock"
+SOCKET_FOLDER, _SOCKET_NAME = "/run/fogtrail", "module.sock"
+SOCKET_ENVIRONMENT = {SOCKET_VARIABLE: f"{SOCKET_FOLDER}/{_SOCKET_NAME}"}
+_AUTHORITIES = "/opt/fogtrail/authorities.pem"
+_AUTHORITY_FILES = ("/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt")
 _UNSEEN = " The engine does not see this folder: set RUNTIME_DIRECTORY to one that it does see."
 # Each limit's name in the engine's description of itself, and the warning for an engine without it.
 _ABILITIES = {
@@ -61,7 +64,7 @@ class ContainerLauncher:
     def __init__(
         self, apps: Iterable[Application], base_image: str | None, node_id: str, folder: Path
     ) -> None:
-        self._apps = [app for app in apps if any(module.run for module in app.modules.values())]
+        self._apps = [app for app in apps if needs_module_image(app)]
         self._base_image, self._node_id, self._folder = base_image, node_id, folder
         self._warned: set[str] = set()
         self._able: set[str] = set()
@@ -100,25 +103,34 @@ class ContainerLauncher:
     def launch(
         self, app: Application, module: str, limits: SandboxLimits, abandoned: threading.Event
     ) -> "DockerContainer":
+        with self.new_container(app, module, limits) as container:
+            container.start(self._settings(app, module, limits, container.folder), abandoned)
+        return container
+
+    @contextlib.contextmanager
+    def new_container(
+        self, app: Application, module: str, limits: SandboxLimits
+    ) -> Iterator["DockerContainer"]:
+        """A container for the block to create. If that fails it is removed, and the error put in plain words."""
         name = f"fogtrail-{self._node_id}-{app.name}-{module}"
         name = "".join(c if c.isascii() and c.isalnum() else "-" for c in name) + f"-{secrets.token_hex(4)}"
         container = DockerContainer(self, name, self._work / name[-8:], limits)
         try:
-            container.start(self._settings(app, module, limits, container.folder), abandoned)
+            yield container
         except BaseException as error:
             container.remove()
             if isinstance(error, ImageNotFound):
                 image = app.modules[module].image
-                fix = "Build, pull or load it here." if image else "Restart the daemon to build it again."
-                cause = (
-                    f"the image {image or self._image.tag} is not on this machine, and fogtrail never pulls"
-                )
+                if image is None or self._apps and self._image.tag in explain(error):
+                    image, fix = self._image.tag, "Restart the daemon to build it again."
+                else:
+                    fix = "Build, pull or load it here, or bring it with `fogtrail deploy`."
+                cause = f"the image {image} is not on this machine, and fogtrail never pulls"
                 raise SandboxError(f"{cause}. {fix}") from None
             if isinstance(error, ENGINE_ERRORS):
                 hint = _UNSEEN if "bind source path" in explain(error) else ""
                 raise SandboxError(f"Docker could not start it: {explain(error)}.{hint}") from None
             raise
-        return container
 
     def close(self) -> None:
         self._cleanup.close()
@@ -153,49 +165,68 @@ class ContainerLauncher:
         self, app: Application, name: str, limits: SandboxLimits, socket_folder: Path
     ) -> dict[str, Any]:
         module = app.modules[name]
-        mounts = {_SOCKET_FOLDER: socket_folder}
-        environment = {SOCKET_VARIABLE: f"{_SOCKET_FOLDER}/{_SOCKET_NAME}"}
-        settings: dict[str, Any] = {"image": module.image}
-        if module.run is not None:
-            code = self._code[app.name]
-            mounts |= code.mounts
-            environment |= _python_environment(code)
-            command = [
-                "-P",
-                "-B",
-                "-u",
-                "-c",
-                self._image.prelude + HOST_PROGRAM,
-                code.app_folder,
-                module.run,
-            ]
-            settings = {"image": self._image.tag, "command": command, "working_dir": code.app_folder}
-        return settings | {
-            "environment": environment,
+        if module.run is None:
+            settings: dict[str, Any] = {"image": module.image, "command": module.command, "environment": {}}
+            mounts = {}
+        else:
+            settings, mounts = self.python(app, HOST_PROGRAM, self._code[app.name].app_folder, module.run)
+            if module.network and (authorities := _authorities()):
+                mounts[_AUTHORITIES] = authorities
+                settings["environment"]["SSL_CERT_FILE"] = _AUTHORITIES
+        settings["environment"] |= module.env | SOCKET_ENVIRONMENT
+        return self.labelled(app, name, settings) | {
             # An ordinary user's packages may be readable by that user alone.
             "user": f"{os.getuid()}:{os.getgid()}" if os.getuid() else _NOBODY,
             # With the mode "none" alone, the engine spends most of the start on setting up no network.
-            "network_disabled": True,
-            "use_config_proxy": False,
-            "labels": {
-                "fogtrail.node": self._node_id,
-                "fogtrail.app": app.name,
-                engine.MODULE_LABEL: name,
-                ownership.OWNER_LABEL: ownership.this_process(),
-                ownership.FOLDER_LABEL: ownership.folder_mark(self._folder),
-            },
-            "host_config": self.api.create_host_config(
-                network_mode="none",
-                cap_drop=["ALL"],
-                security_opt=["no-new-privileges"],
+            "network_disabled": not module.network,
+            "host_config": self.host_config(
+                limits,
+                network_mode="bridge" if module.network else "none",
                 read_only=True,
                 tmpfs={"/tmp": "size=16m,mode=1777"},
-                mounts=[Mount(there, str(here), "bind", read_only=True) for there, here in mounts.items()],
-                pids_limit=MOST_PROCESSES if "PidsLimit" in self._able else None,
-                log_config=LogConfig(type="json-file", config={"max-size": "1m", "max-file": "2"}),
-                **self.resources(limits),
+                mounts=read_only(mounts | {SOCKET_FOLDER: socket_folder}),
             ),
         }
+
+    def python(self, app: Application, program: str, *arguments: str) -> tuple[dict[str, Any], dict[str, Path]]:
+        """The settings of a container that runs this program beside the application's code, and its mounts."""
+        code = self._code[app.name]
+        settings = {
+            "image": self._image.tag,
+            "command": ["-P", "-B", "-u", "-c", self._image.prelude + program, *arguments],
+            "working_dir": code.app_folder,
+            "environment": _python_environment(code),
+        }
+        return settings, dict(code.mounts)
+
+    def labelled(self, app: Application, module: str, settings: dict[str, Any]) -> dict[str, Any]:
+        labels = {
+            "fogtrail.node": self._node_id,
+            "fogtrail.app": app.name,
+            engine.MODULE_LABEL: module,
+            ownership.OWNER_LABEL: ownership.this_process(),
+            ownership.FOLDER_LABEL: ownership.folder_mark(self._folder),
+        }
+        return settings | {"labels": labels, "use_config_proxy": False}
+
+    def host_config(self, limits: SandboxLimits, **more: Any) -> HostConfig:
+        return self.api.create_host_config(
+            cap_drop=["ALL"],
+            security_opt=["no-new-privileges"],
+            pids_limit=MOST_PROCESSES if "PidsLimit" in self._able else None,
+            log_config=LogConfig(type="json-file", config={"max-size": "1m", "max-file": "2"}),
+            **self.resources(limits),
+            **more,
+        )
+
+
+def read_only(mounts: dict[str, Path]) -> list[Mount]:
+    return [Mount(there, str(here), "bind", read_only=True) for there, here in mounts.items()]
+
+
+def _authorities() -> Path | None:
+    """This machine's trusted certificates. The module image has none, and HTTPS would fail without them."""
+    return next((path.resolve() for path in map(Path, _AUTHORITY_FILES) if path.is_file()), None)
 
 
 def _python_environment(code: StagedCode) -> dict[str, str]:
@@ -208,15 +239,19 @@ class DockerContainer:
     def __init__(self, launcher: ContainerLauncher, name: str, folder: Path, limits: SandboxLimits) -> None:
         self.folder = folder
         self.connection: socket.socket
-        self._launcher, self._api, self._name, self._limits = launcher, launcher.api, name, limits
+        self._launcher, self._api, self.name, self._limits = launcher, launcher.api, name, limits
         self._cleanup = contextlib.ExitStack()
 
+    def create(self, settings: dict[str, Any]) -> None:
+        created = self._api.create_container(name=self.name, **settings)
+        for warning in created.get("Warnings") or []:
+            self._launcher.warn_once(f"Docker: {warning}")
+
     def start(self, settings: dict[str, Any], abandoned: threading.Event) -> None:
+        """Creates it, and returns once it has connected."""
         with self._listen() as listener:
-            created = self._api.create_container(name=self._name, **settings)
-            for warning in created.get("Warnings") or []:
-                self._launcher.warn_once(f"Docker: {warning}")
-            self._api.start(self._name)
+            self.create(settings)
+            self._api.start(self.name)
             deadline, running = time.monotonic() + HANG_S, True
             while not abandoned.is_set() and time.monotonic() < deadline:
                 with contextlib.suppress(TimeoutError):
@@ -233,23 +268,23 @@ class DockerContainer:
         try:
             if limits.memory_bytes < self._limits.memory_bytes:
                 # A limit below what is in use would kill the container, and the other users' state with it.
-                stats = self._api.stats(self._name, stream=False, one_shot=True)
+                stats = self._api.stats(self.name, stream=False, one_shot=True)
                 floor = stats["memory_stats"].get("usage", 0) + (HEADROOM_MB << 20)
                 memory_bytes = min(self._limits.memory_bytes, max(limits.memory_bytes, floor))
                 limits = dataclasses.replace(limits, memory_bytes=memory_bytes)
             if resources := self._launcher.resources(limits):
-                self._api.update_container(self._name, **resources)
+                self._api.update_container(self.name, **resources)
             self._limits = limits
         except ENGINE_ERRORS as error:
             if self._state().get("Running"):
                 self._launcher.warn_once(
-                    f"Docker did not change the limits of {self._name}: {explain(error)}"
+                    f"Docker did not change the limits of {self.name}: {explain(error)}"
                 )
         return limits
 
     def autopsy(self) -> str:
         with contextlib.suppress(*ENGINE_ERRORS):
-            self._api.wait(self._name, timeout=2)
+            self._api.wait(self.name, timeout=2)
         state = self._state()
         limit_mb = self._limits.memory_bytes >> 20
         if state.get("OOMKilled"):
@@ -265,22 +300,22 @@ class DockerContainer:
 
     def last_output(self) -> str:
         try:
-            return str(self._api.logs(self._name, tail=20).decode(errors="replace"))
+            return str(self._api.logs(self.name, tail=20).decode(errors="replace"))
         except ENGINE_ERRORS:
             return ""
 
     def remove(self) -> None:
         with self._cleanup:
             try:
-                self._api.remove_container(self._name, v=True, force=True)
+                self._api.remove_container(self.name, v=True, force=True)
             except ENGINE_ERRORS as error:
                 # Not found, or already being removed.
                 if getattr(error, "status_code", None) not in (404, 409):
-                    self._launcher.warn_once(f"Docker did not remove {self._name}: {explain(error)}")
+                    self._launcher.warn_once(f"Docker did not remove {self.name}: {explain(error)}")
 
     def _state(self) -> dict[str, Any]:
         try:
-            return dict(self._api.inspect_container(self._name)["State"])
+            return dict(self._api.inspect_container(self.name)["State"])
         except ENGINE_ERRORS:
             return {}
 

@@ -44,6 +44,11 @@ class ModuleImage:
         return "" if self.has_own_python else _PRELUDE
 
 
+def needs_module_image(app: Application) -> bool:
+    """Python modules run in it, and so do services' sidecars."""
+    return any(module.run or module.http for module in app.modules.values())
+
+
 def ensure_image(api: docker.APIClient, apps: Iterable[Application], base: str | None) -> ModuleImage:
     """The tag is a digest of all that goes into the image, so one that exists is the right one."""
     packages = python_layer.package_paths(sorted({name for app in apps for name in imported_packages(app)}))
@@ -79,19 +84,19 @@ def check_users_images(api: docker.APIClient, apps: Iterable[Application]) -> No
 
 def _image_id(api: docker.APIClient, name: str, place: str) -> str:
     try:
-        return str(_inspect(api, name)["Id"])
+        return str(inspect_image(api, name)["Id"])
     except APIError:
         cause = f"the image {name!r} is not on this machine, and fogtrail never pulls"
         raise InputError(place, cause, "Get it with docker build, docker pull or docker load.") from None
 
 
-def _inspect(api: docker.APIClient, name: str) -> dict[str, Any]:
+def inspect_image(api: docker.APIClient, name: str) -> dict[str, Any]:
     return dict(api.inspect_image(name))  # type: ignore[no-untyped-call]
 
 
 def _find(api: docker.APIClient, tag: str) -> ModuleImage | None:
     try:
-        config = _inspect(api, tag)["Config"]
+        config = inspect_image(api, tag)["Config"]
     except ImageNotFound:
         return None
     variables = dict(entry.partition("=")[::2] for entry in config.get("Env") or [])

@@ -1,0 +1,1 @@
+"""Unmodified HTTP servers as modules: the daemon's side. `fogtrail.services` is the sidecar's."""
