@@ -229,11 +229,15 @@ def _check_http(file: TomlFile, keys: tuple[str, str], module: Module, http: Htt
 def _check_volume(file: TomlFile, keys: tuple[str, str], module: Module) -> None:
     if module.volume is None:
         if module.volume_copy_s is not None or module.volume_saved != "before-reply":
-            file.fail(keys, "it has settings for a volume, but no `volume`", 'Add volume = "/data", or remove them.')
+            file.fail(
+                keys, "it has settings for a volume, but no `volume`", 'Add volume = "/data", or remove them.'
+            )
         return
     place, fix = (*keys, "volume"), 'Write the data folder\'s whole path in the container, such as "/data".'
     if module.http is None:
-        file.fail(place, "only an HTTP service has a volume", "Add `http`, or keep the data in the module's state.")
+        file.fail(
+            place, "only an HTTP service has a volume", "Add `http`, or keep the data in the module's state."
+        )
     if not module.volume.startswith("/") or "\0" in module.volume:
         file.fail(place, f"{module.volume!r} is not an absolute path", fix)
     if ":" in module.volume:

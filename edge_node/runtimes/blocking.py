@@ -35,16 +35,22 @@ def image_handlers(app: Application) -> Iterator[dict[str, RequestHandler]]:
         )
     from edge_node.runtimes.docker.containers import ContainerLauncher
     from edge_node.runtimes.docker.image import check_users_images
+    from edge_node.runtimes.services.blocking import BlockingService
 
     with contextlib.ExitStack() as cleanup:
-        launcher = ContainerLauncher(
-            [], None, "app-run", Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-        )
+        # A service's sidecar needs the module image. The Python modules run in this process.
+        apps = [app] if any(module.http for module in app.modules.values()) else []
+        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        launcher = ContainerLauncher(apps, None, "app-run", folder)
         launcher.prepare(log.warning)
         cleanup.callback(launcher.close)
         check_users_images(launcher.api, [app])
         handlers: dict[str, RequestHandler] = {}
         for name in names:
+            if app.modules[name].http:
+                service = BlockingService(launcher, app, name)
+                handlers[name] = cleanup.enter_context(contextlib.closing(service)).handle
+                continue
             place, ram_mb = f"{app.path}, module {name}", app.modules[name].ram_mb
             try:
                 sandbox = launcher.launch(app, name, limits_for(ram_mb, ram_mb, 1.0), threading.Event())

@@ -15,4 +15,6 @@ _NO_NETWORK = re.compile(
 def with_hints(error: str, module: Module) -> str:
     if module.network or not _NO_NETWORK.search(error):
         return error
-    return f"{error}\nA module's container has no network. If it needs one, set `network = true` on the module."
+    return (
+        f"{error}\nA module's container has no network. If it needs one, set `network = true` on the module."
+    )

@@ -1,5 +1,6 @@
 """A task as a POST, and its reply as a value."""
 
+import contextlib
 import http.client
 import json
 import socket
@@ -12,6 +13,8 @@ from fogtrail.modules.values import decode, encode, encode_result, to_json
 from fogtrail.services.protocol import Settings
 
 _SHOWN_CHARACTERS = 500
+# JSON may be larger than the value that it stands for.
+_MOST_REPLY_BYTES = 2 * MOST_OUTPUT_BYTES
 # What may stand in a URL as it is.
 _URL = "/?&=%:@!$'()*+,;[]"
 
@@ -66,22 +69,22 @@ def request(
     settings: Settings, method: str, path: str, headers: dict[str, str], body: bytes | None, timeout_s: float
 ) -> Answer:
     """On a connection of its own: on a reused one, nobody could tell whether a lost request had been served."""
-    chosen = {name.lower() for name in settings.headers}
-    headers = {name: value for name, value in headers.items() if name.lower() not in chosen}
-    client = http.client.HTTPConnection("localhost", settings.port)
-    client.sock = connect(settings.port, timeout_s)
-    try:
-        try:
-            client.request(method, quote(path, _URL), body, {"Connection": "close"} | headers | settings.headers)
-        except (BrokenPipeError, ConnectionResetError):
-            # A server may refuse a request without reading it all, and its reply says why.
-            pass
-        with client.getresponse() as reply:
-            # JSON may be a few times the size of the value.
-            content = reply.read(4 * MOST_OUTPUT_BYTES + 1) if reply.length is None else _read_sized(reply)
+    headers = {"Host": f"localhost:{settings.port}", "Connection": "close"} | headers | settings.headers
+    if body is not None:
+        headers["Content-Length"] = str(len(body))
+    lines = {name.lower(): f"{name}: {value}\r\n" for name, value in headers.items()}
+    head = f"{method} {quote(path, _URL)} HTTP/1.1\r\n{''.join(lines.values())}\r\n"
+    with connect(settings.port, timeout_s) as connection:
+        # A server may refuse a request without reading it all, and its reply says why.
+        with contextlib.suppress(BrokenPipeError, ConnectionResetError):
+            # In one write, unlike http.client's: some servers never see a body that comes after its head.
+            connection.sendall(head.encode() + (body or b""))
+        with http.client.HTTPResponse(connection, method=method) as reply:
+            reply.begin()
+            # Only a read of everything notices a reply that was cut short.
+            is_short = reply.length is not None and reply.length <= _MOST_REPLY_BYTES
+            content = reply.read() if is_short else reply.read(_MOST_REPLY_BYTES + 1)
             return Answer(reply.status, reply.reason, reply.headers.get_content_type(), content)
-    finally:
-        client.close()
 
 
 def value_of(answer: Answer) -> bytes:
@@ -89,22 +92,20 @@ def value_of(answer: Answer) -> bytes:
     if not 200 <= answer.status < 300:
         raise ValueError(f"the service answered {answer.status} {answer.reason}{_excerpt(answer.body)}")
     value: object = answer.body
-    is_json = answer.content_type in ("application/json", "text/json") or answer.content_type.endswith("+json")
+    is_json = answer.content_type in ("application/json", "text/json") or answer.content_type.endswith(
+        "+json"
+    )
     try:
-        if is_json and len(answer.body) <= 4 * MOST_OUTPUT_BYTES:
+        if is_json and len(answer.body) <= _MOST_REPLY_BYTES:
             value = json.loads(answer.body) if answer.body.strip() else None
         encoded = encode(value)
     except (ValueError, OverflowError, RecursionError) as error:
         raise ValueError(f"the service's JSON cannot be read ({error}){_excerpt(answer.body)}") from None
     if len(encoded) > MOST_OUTPUT_BYTES:
-        raise ValueError(f"the service's reply is over the limit of {MOST_OUTPUT_BYTES} bytes; have it send less")
+        raise ValueError(
+            f"the service's reply is over the limit of {MOST_OUTPUT_BYTES} bytes; have it send less"
+        )
     return encoded
-
-
-def _read_sized(reply: http.client.HTTPResponse) -> bytes:
-    """Only a read of everything notices a reply that was cut short."""
-    most = 4 * MOST_OUTPUT_BYTES + 1
-    return reply.read(most) if (reply.length or 0) > most else reply.read()
 
 
 def _body(inputs: dict[str, bytes]) -> tuple[str, bytes]:

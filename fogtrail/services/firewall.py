@@ -24,7 +24,11 @@ def refuse_callers(port: int) -> None:
             # A rule cannot name the very last port.
             for first, last in ((1, lowest_outgoing - 1), (min(port, 65534),) * 2):
                 rule = struct.pack("=B6xBI", family, _BLACKHOLE, 0)
-                rule += struct.pack("=HHI", 8, _PRIORITY, 100) + struct.pack("=4H", 8, _SOURCE_PORTS, first, last)
-                netlink.send(struct.pack("=IHHII", 16 + len(rule), _NEW_RULE, _REQUEST_ACK_CREATE, 1, 0) + rule)
+                rule += struct.pack("=HHI", 8, _PRIORITY, 100) + struct.pack(
+                    "=4H", 8, _SOURCE_PORTS, first, last
+                )
+                netlink.send(
+                    struct.pack("=IHHII", 16 + len(rule), _NEW_RULE, _REQUEST_ACK_CREATE, 1, 0) + rule
+                )
                 if error := -struct.unpack_from("=i", netlink.recv(4096), 16)[0]:
                     raise OSError(error, os.strerror(error))

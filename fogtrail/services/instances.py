@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from fogtrail.modules.protocol import Entry, Frame, Load, Loaded, Ran, Run, TaskOutcome
+from fogtrail.modules.protocol import STAMP, Entry, Frame, Load, Loaded, Ran, Run, TaskOutcome
 from fogtrail.modules.values import encode
 from fogtrail.modules.worker import TURN_BYTES, TURN_MICROS
 from fogtrail.services import exchange
@@ -43,7 +43,9 @@ class SharedInstance:
     # When the server last answered anybody.
     _answered_at = 0.0
 
-    def __init__(self, settings: Settings, server: Server, send: Callable[[Frame], None], device: str) -> None:
+    def __init__(
+        self, settings: Settings, server: Server, send: Callable[[Frame], None], device: str
+    ) -> None:
         self._settings, self._server, self._send, self._device = settings, server, send, device
         # Why the sidecar must end, once the present reply has been sent.
         self._leaving: Leaving | None = None
@@ -70,7 +72,7 @@ class SharedInstance:
         outcomes: list[TaskOutcome] = []
         micros = size = 0
         for seq, inputs in request.tasks:
-            outcomes.append(self._task(seq, {name: value for name, value in inputs.items() if name != "@"}))
+            outcomes.append(self._task(seq, {name: value for name, value in inputs.items() if name != STAMP}))
             micros, size = micros + outcomes[-1].micros, size + len(outcomes[-1].value)
             if micros >= TURN_MICROS or size >= TURN_BYTES or self._leaving:
                 break
@@ -95,7 +97,9 @@ class SharedInstance:
                 self._leaving = Leaving(f"it gave no answer to task {seq} of {self._device}, and was killed.")
         except (OSError, http.client.HTTPException) as failure:
             self._check_alive()
-            error = f"the service gave no whole HTTP reply ({failure!r:.200}). Check `http.port`, and its log."
+            error = (
+                f"the service gave no whole HTTP reply ({failure!r:.200}). Check `http.port`, and its log."
+            )
         except ValueError as failure:
             error = str(failure)
         return TaskOutcome(value, int((time.monotonic() - began) * 1e6), [], error), answer
@@ -176,7 +180,7 @@ class VolumeInstance(SharedInstance):
         with self._lock:
             if isinstance(request, Stop):
                 self._stop()
-                return Stopped(request.instance)
+                return Stopped(request.instance, [])
             if isinstance(request, Start):
                 self._start()
             elif request.entries:
@@ -270,7 +274,10 @@ class VolumeInstance(SharedInstance):
             )
             self._server.kill()
         elif used_mb > settings.ram_mb:
-            self._warn("size", f"{what}, more than its `ram_mb`. At {most_mb:g} MiB its tasks will fail: raise `ram_mb`.")
+            self._warn(
+                "size",
+                f"{what}, more than its `ram_mb`. At {most_mb:g} MiB its tasks will fail: raise `ram_mb`.",
+            )
         return self._full is None
 
     def _copy(self) -> bool:

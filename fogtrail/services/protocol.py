@@ -26,7 +26,7 @@ class Stop(Load, tag="stop"):
 class Stopped(Loaded, tag="stopped"):
     """`writes` bring the state up to date with the volume, as the server left it."""
 
-    writes: list[Entry] = []
+    writes: list[Entry]
 
 
 class Ended(Loaded, tag="ended"):

@@ -56,7 +56,9 @@ class Server:
         pid, self._pid = self._pid, None
         assert pid is not None
         name = self._settings.stop_signal.upper()
-        number = int(name) if name.isdigit() else getattr(signal, f"SIG{name.removeprefix('SIG')}", signal.SIGTERM)
+        number = (
+            int(name) if name.isdigit() else getattr(signal, f"SIG{name.removeprefix('SIG')}", signal.SIGTERM)
+        )
         try:
             os.kill(pid, number)
         except ProcessLookupError:
@@ -93,7 +95,9 @@ class Server:
             status = exchange.request(settings, "GET", settings.ready, {}, None, 1.0).status
         except ConnectionRefusedError:
             others = ", ".join(map(str, _listening_ports()))
-            fix = f"It listens on {others}: check `http.port`." if others else "Check its `command` and `env`."
+            fix = (
+                f"It listens on {others}: check `http.port`." if others else "Check its `command` and `env`."
+            )
             return f"it did not listen on port {settings.port} of localhost {waited}. {fix} {slow}"
         except (OSError, http.client.HTTPException):
             return f"it gave no answer on port {settings.port} {waited}. {slow}"
@@ -103,7 +107,7 @@ class Server:
 
 
 def _others() -> list[int]:
-    return [int(name) for name in os.listdir("/proc") if name.isdigit() and name != "1"]
+    return [int(each.name) for each in Path("/proc").iterdir() if each.name.isdigit() and each.name != "1"]
 
 
 def _status(folder: str | Path) -> list[str]:
@@ -117,10 +121,10 @@ def _status(folder: str | Path) -> list[str]:
 def _states(pid: int) -> set[str]:
     """Those of its threads. The first may end before the others."""
     try:
-        threads = os.listdir(f"/proc/{pid}/task")
+        threads = list(Path(f"/proc/{pid}/task").iterdir())
     except OSError:
         return set()
-    return {state for thread in threads for state in _status(f"/proc/{pid}/task/{thread}")[:1]}
+    return {state for thread in threads for state in _status(thread)[:1]}
 
 
 def _is_running(pid: int) -> bool:

@@ -79,7 +79,9 @@ class Sidecar:
     def _open(self, request: Open) -> None:
         arguments = self._settings, self._server, self._send, request.device
         instance = (
-            VolumeInstance(*arguments, Volume(VOLUME_FOLDER)) if self._settings.volume else SharedInstance(*arguments)
+            VolumeInstance(*arguments, Volume(VOLUME_FOLDER))
+            if self._settings.volume
+            else SharedInstance(*arguments)
         )
         requests = _Requests()
         self._users[request.instance] = instance, requests
@@ -124,7 +126,9 @@ class Sidecar:
             except ServerError as error:
                 leaving = error.leaving
             except OSError as error:
-                leaving = Leaving(f"its volume cannot be copied ({error}). Check the node's disk.", cannot_start=True)
+                leaving = Leaving(
+                    f"its volume cannot be copied ({error}). Check the node's disk.", cannot_start=True
+                )
             except BaseException:
                 leaving = Leaving(f"its sidecar failed:\n{traceback.format_exc()}", cannot_start=True)
             with self._sending, contextlib.suppress(OSError):

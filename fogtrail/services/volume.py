@@ -3,6 +3,9 @@
 Nothing here may be called while a process could write to the folder, except `used_bytes`.
 """
 
+# Names are bytes, since a server's need not be text in any encoding, and pathlib takes none.
+# ruff: noqa: PTH
+
 import contextlib
 import errno
 import fcntl
@@ -69,7 +72,12 @@ class Volume:
             name, is_file = quote_from_bytes(path[len(self._root) + 1 :]), stat.S_ISREG(status.st_mode)
             target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else b""
             self._attributes[name] = attributes = Attributes(
-                status.st_mode, status.st_uid, status.st_gid, status.st_size * is_file, status.st_mtime_ns, target
+                status.st_mode,
+                status.st_uid,
+                status.st_gid,
+                status.st_size * is_file,
+                status.st_mtime_ns,
+                target,
             )
             if before.pop(name, None) != attributes:
                 yield _FILE + name, msgspec.msgpack.encode(attributes)
@@ -164,7 +172,10 @@ class Volume:
         elif hashes.pop(index, None) is None:
             return
         with self._open_staged(name) as descriptor:
-            if os.pwrite(descriptor, (block or b"").ljust(BLOCK_BYTES, b"\0"), index * BLOCK_BYTES) < BLOCK_BYTES:
+            if (
+                os.pwrite(descriptor, (block or b"").ljust(BLOCK_BYTES, b"\0"), index * BLOCK_BYTES)
+                < BLOCK_BYTES
+            ):
                 raise OSError("No space left on device")
 
     def _path(self, name: str) -> bytes:

@@ -8,7 +8,9 @@ from edge_node.engines.context import Context
 from edge_node.engines.events import Provide, Retire, ToModule
 from edge_node.runtimes.interface import ModuleKey
 from fogtrail.agenda import Alarm
+from fogtrail.modules.hints import with_hints
 from fogtrail.modules.protocol import Close, Loaded, ModuleRequest, Ran, Run
+from fogtrail.services.protocol import Ended
 
 # An unused container is kept this long, for a user who turns back or the next one to come.
 IDLE_S = 20.0
@@ -36,6 +38,7 @@ class ModuleContainer:
 
     def __init__(self, context: Context, key: ModuleKey) -> None:
         self.key, self.is_ready, self.is_provided = key, False, False
+        self.module = context.settings.catalogue[key[0]].modules[key[1]]
         self.users: dict[int, ContainerUser] = {}
         # Backups that want it running, so that a restore need not wait for it.
         self._backups = 0
@@ -79,6 +82,9 @@ class ModuleContainer:
                 user.container_ready()
 
     def replied(self, reply: Loaded | Ran) -> None:
+        if isinstance(reply, Ended):
+            self._service_ended(reply)
+            return
         if isinstance(reply, Ran) and reply.instance in self._runs:
             self._runs.remove(reply.instance)
             self._deaths = 0
@@ -91,6 +97,7 @@ class ModuleContainer:
         was_ready, culprit = self.is_ready, self._runs[0] if self._runs else None
         self._mark_down()
         self._deaths += 1
+        reason = with_hints(reason, self.module)
         what = f"the container of {'/'.join(self.key)} on {self._context.node.id}"
         if was_ready and self._deaths < _MOST_DEATHS:
             self._context.note("container-died", f"{what} died: {reason}", "warning", module=self.key[1])
@@ -104,6 +111,26 @@ class ModuleContainer:
             )
             for user in list(self.users.values()):
                 user.fail(f"{what} cannot run: {reason}")
+
+    def _service_ended(self, ended: Ended) -> None:
+        """One user's own server has gone. The others' have not."""
+        self._runs = deque(number for number in self._runs if number != ended.instance)
+        if not self.is_ready or (user := self.users.get(ended.instance)) is None:
+            return
+        what, reason = (
+            f"a service of {'/'.join(self.key[:2])} on {self._context.id}",
+            with_hints(ended.reason, self.module),
+        )
+        if ended.cannot_start:
+            self._context.note(
+                "container-failed", f"{what} cannot run: {reason}", "error", module=self.key[1]
+            )
+            user.fail(f"{what} cannot run: {reason}")
+            return
+        self._context.note("container-died", f"{what} died: {reason}", "warning", module=self.key[1])
+        user.container_died(reason, was_running_us=ended.was_running)
+        if self.users.get(ended.instance) is user:
+            user.container_ready()
 
     def _scale(self) -> None:
         context, count = self._context, len(self.users)

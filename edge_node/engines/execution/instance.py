@@ -12,12 +12,14 @@ from fogtrail.application import Application
 from fogtrail.flows.intake import Intake, Joined
 from fogtrail.flows.log import Log
 from fogtrail.flows.outlet import Outlet
+from fogtrail.modules.hints import with_hints
 from fogtrail.modules.protocol import Loaded, Ran
 from fogtrail.modules.values import encode
 from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.state import Header, Purpose
 from fogtrail.protocol.tasks import BATCH_ITEMS, Ack, Data, FlowEnd
 from fogtrail.routes import DEVICE
+from fogtrail.services.protocol import Stopped
 
 # A task that has killed its container this often is given up.
 _MOST_STRIKES = 3
@@ -88,7 +90,12 @@ class Instance:
 
     @property
     def is_still(self) -> bool:
-        return not self._is_executing and not self._batch
+        """Whether the store will change no more. A service's does once again, when its server has stopped."""
+        return (
+            not self._is_executing
+            and not self._batch
+            and (self.is_loaded or not self._container.module.volume)
+        )
 
     def header(self, purpose: Purpose, since: int | None) -> Header:
         return Header(purpose, since, self.position, self.lineage, self.outlet.log.floor, self.store.horizon)
@@ -101,10 +108,12 @@ class Instance:
     def execute(self, *, after_pause: bool) -> None:
         """With `after_pause`, tasks count as interrupted until the backlog is gone."""
         self._is_executing, self._is_interrupted = True, after_pause
+        self._seat.switch_service(on=True)
         self.pump()
 
     def pause(self) -> None:
         self._is_executing = False
+        self._seat.switch_service(on=False)
 
     def close(self) -> None:
         self.retire()
@@ -112,7 +121,7 @@ class Instance:
 
     def retire(self) -> Handoff:
         """Ends it, and gives up its state and its seat, with whatever the container is running."""
-        self.pause()
+        self._is_executing = False
         running = {task.seq: task.last[4] for task in self._end_batch()}
         self.intake.close()
         self.outlet.close()
@@ -189,10 +198,16 @@ class Instance:
 
     def container_ready(self) -> None:
         self._seat.open(self.store)
+        if self._is_executing:
+            self._seat.switch_service(on=True)
         self.pump()
         self._on_progress()
 
     def container_replied(self, reply: Loaded | Ran) -> None:
+        if isinstance(reply, Stopped):
+            # As the next task's, so that they are among the changes since any snapshot that has been sent.
+            for key, value in reply.writes:
+                self.store.write(key, self.position, value)
         if isinstance(reply, Loaded):
             self._seat.loaded()
         elif self._batch:
@@ -280,6 +295,7 @@ class Instance:
         self._errors += 1
         if self._context.now >= self._next_error_at:
             self._next_error_at = self._context.now + _ERROR_EVERY_S
+            error = with_hints(error, self._container.module)
             text = f"module `{self.module}` failed on task {seq} of {self.device} ({self._errors} so far):\n{error}"
             self._context.note("module-error", text, "error", self.device, module=self.module, seq=seq)
 

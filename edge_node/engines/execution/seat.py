@@ -6,6 +6,7 @@ from edge_node.engines.execution.containers import ContainerUser, ModuleContaine
 from edge_node.engines.state_mirror import StateMirror
 from fogtrail.flows.log import Log
 from fogtrail.modules.protocol import Entry, Expect, Load, Open, Run
+from fogtrail.services.protocol import Start, Stop
 
 _LOAD_BYTES = 1 << 20
 
@@ -37,7 +38,8 @@ class Seat:
         entries: list[Entry] = [
             (key, value) for key, (_, value) in values if value is not None and key not in expected
         ]
-        if entries:
+        # A service with a volume has containers of its own, and the reply shows that they are up.
+        if entries or self._container.module.volume:
             self.load(entries)
 
     def expect(self, keys: list[str]) -> None:
@@ -53,6 +55,12 @@ class Seat:
                 self._load(entries[start:end], expected_only)
                 start, size = end, 0
         self._load(entries[start:], expected_only)
+
+    def switch_service(self, *, on: bool) -> None:
+        """Starts or stops the user's own server, if the module has one. It is not loaded until that is done."""
+        if self._container.module.volume and self._container.is_ready:
+            self._loads += 1
+            self._container.send((Start if on else Stop)(self._number, []))
 
     def loaded(self) -> None:
         self._loads = max(0, self._loads - 1)

@@ -26,6 +26,7 @@ from fogtrail.protocol.plan import Move
 from fogtrail.protocol.records import Migration
 from fogtrail.protocol.state import Chunk, Compare, Compared, Header, Need, Purpose, StateBody, Stepped, Want
 from fogtrail.protocol.tasks import Item
+from fogtrail.services.protocol import STOP_S
 from fogtrail.site import Phase
 
 # A transfer that has made no headway for this many times `silence_s` has failed.
@@ -194,7 +195,8 @@ class MoveDestination:
             self._replay_from, instance.digests = header.position, Digests()
             self._retrying.reset(timing.retry_s)
             instance.execute(after_pause=False)
-        if header.purpose in ("restore", "base"):
+        # What remains is the container's work, which for a service includes its start.
+        if header.purpose in ("restore", "final", "base"):
             self._stalling.reset(timing.start_s)
         self.progressed()
 
@@ -282,7 +284,9 @@ class MoveDestination:
 
     def _expect_headway(self) -> None:
         if self._machine.phase != "catch_up" and self._arrived not in _LAST_TRANSFERS:
-            self._stalling.reset(_STALL_SILENCES * self._context.settings.timing.silence_s)
+            # A source is silent while its service stops, and while it then reads the volume.
+            stopping_s = 2 * STOP_S if self._instance.app.modules[self._instance.module].volume else 0.0
+            self._stalling.reset(_STALL_SILENCES * self._context.settings.timing.silence_s + stopping_s)
 
     def _stalled(self) -> None:
         if self._machine.phase == "catch_up":

@@ -121,7 +121,7 @@ class ContainerLauncher:
             container.remove()
             if isinstance(error, ImageNotFound):
                 image = app.modules[module].image
-                if image is None or self._apps and self._image.tag in explain(error):
+                if image is None or (self._apps and self._image.tag in explain(error)):
                     image, fix = self._image.tag, "Restart the daemon to build it again."
                 else:
                     fix = "Build, pull or load it here, or bring it with `fogtrail deploy`."
@@ -167,7 +167,7 @@ class ContainerLauncher:
         module = app.modules[name]
         if module.run is None:
             settings: dict[str, Any] = {"image": module.image, "command": module.command, "environment": {}}
-            mounts = {}
+            mounts: dict[str, Path] = {}
         else:
             settings, mounts = self.python(app, HOST_PROGRAM, self._code[app.name].app_folder, module.run)
             if module.network and (authorities := _authorities()):
@@ -188,7 +188,9 @@ class ContainerLauncher:
             ),
         }
 
-    def python(self, app: Application, program: str, *arguments: str) -> tuple[dict[str, Any], dict[str, Path]]:
+    def python(
+        self, app: Application, program: str, *arguments: str
+    ) -> tuple[dict[str, Any], dict[str, Path]]:
         """The settings of a container that runs this program beside the application's code, and its mounts."""
         code = self._code[app.name]
         settings = {
@@ -277,9 +279,7 @@ class DockerContainer:
             self._limits = limits
         except ENGINE_ERRORS as error:
             if self._state().get("Running"):
-                self._launcher.warn_once(
-                    f"Docker did not change the limits of {self.name}: {explain(error)}"
-                )
+                self._launcher.warn_once(f"Docker did not change the limits of {self.name}: {explain(error)}")
         return limits
 
     def autopsy(self) -> str:

@@ -24,7 +24,11 @@ class BlockingService:
     """
 
     def __init__(self, launcher: ContainerLauncher, app: Application, name: str) -> None:
-        self._key, self._module, self._place = (app.name, name), app.modules[name], f"{app.path}, module {name}"
+        self._key, self._module, self._place = (
+            (app.name, name),
+            app.modules[name],
+            f"{app.path}, module {name}",
+        )
         self._loop = asyncio.new_event_loop()
         self._heard: asyncio.Queue[Loaded | Ran | None] = asyncio.Queue()
         self._runtime = ServiceRuntime(launcher, {app.name: app}, self, Timing().start_s)

@@ -72,7 +72,9 @@ class ServiceContainers:
         reason = reason or self._server.autopsy()
         output = self._server.last_output()
         if "exec format error" in output:
-            reason += f" The image is for {self._architecture}, which this node cannot run: build it for this one."
+            reason += (
+                f" The image is for {self._architecture}, which this node cannot run: build it for this one."
+            )
         return with_output(reason, output)
 
     def sidecar_ended(self) -> str:
@@ -104,7 +106,9 @@ class ServiceContainers:
             saves_on_stop=module.volume_saved == "on-stop",
             copy_s=module.volume_copy_s or _COPY_S[module.volume_saved],
         )
-        settings, mounts = launcher.python(self._app, _SIDECAR_PROGRAM, msgspec.json.encode(argument).decode())
+        settings, mounts = launcher.python(
+            self._app, _SIDECAR_PROGRAM, msgspec.json.encode(argument).decode()
+        )
         settings["environment"] |= SOCKET_ENVIRONMENT | {"PYTHONHASHSEED": "random"}
         host_config = launcher.host_config(
             _for_sidecar(limits),
@@ -122,7 +126,9 @@ class ServiceContainers:
         }
         sidecar.start(launcher.labelled(self._app, self._name, settings), abandoned)
 
-    def _create_server(self, server: DockerContainer, sidecar: DockerContainer, limits: SandboxLimits) -> None:
+    def _create_server(
+        self, server: DockerContainer, sidecar: DockerContainer, limits: SandboxLimits
+    ) -> None:
         launcher, module, mounts = self._launcher, self._module, []
         if module.volume:
             described = launcher.api.inspect_container(sidecar.name)["Mounts"]

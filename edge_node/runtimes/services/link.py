@@ -149,5 +149,10 @@ class SidecarLink:
         silent_s, heard = 0.0, channel.received_bytes
         while silent_s < HANG_S:
             await asyncio.sleep(_TICK_S)
-            silent_s, heard = silent_s + _TICK_S if channel.received_bytes == heard else 0.0, channel.received_bytes
-        self._hung_up(SandboxError(f"its sidecar was silent for {HANG_S} s. Check the node's load and memory."))
+            silent_s, heard = (
+                silent_s + _TICK_S if channel.received_bytes == heard else 0.0,
+                channel.received_bytes,
+            )
+        self._hung_up(
+            SandboxError(f"its sidecar was silent for {HANG_S} s. Check the node's load and memory.")
+        )
