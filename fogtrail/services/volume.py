@@ -4,7 +4,7 @@ Nothing here may be called while a process could write to the folder, except `us
 """
 
 # Names are bytes, since a server's need not be text in any encoding, and pathlib takes none.
-# ruff: noqa: PTH
+# ruff: noqa: PTH101, PTH102, PTH104, PTH115, PTH116, PTH118, PTH123, PTH208, PTH211
 
 import contextlib
 import errno
