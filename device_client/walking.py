@@ -26,6 +26,8 @@ class Walking:
         self.dragged_to: Fix | None = None
         self._noise = GpsNoise(walker.gps_noise_m, f"{site.seed}/{walker.id}")
         self._emulate = emulate
+        # False for a device with no GPS, whose radio still follows its walk.
+        self.tells_position = True
         # Its rate is then the trace's, whatever the signal.
         self._is_traced = walker.link_trace is not None
         self._last: Fix | None = None
@@ -43,7 +45,7 @@ class Walking:
     def step(self, now: float, elapsed_s: float | None) -> Moved:
         """`elapsed_s` is None before the walk has begun. Without a fix, the nodes last heard still count."""
         fix = self.advance(now, elapsed_s)
-        whereabouts = self._as_told(fix, now, elapsed_s) if fix else None
+        whereabouts = self._as_told(fix, now, elapsed_s) if fix and self.tells_position else None
         if self.station is None:
             sensed = self.coverage.sensed(self._last) if self._last else ()
             return Moved(whereabouts, sensed, () if self._emulate else self.coverage.out_of_range(self._last))

@@ -1,6 +1,7 @@
 """The paper's first baseline: edgeward placement, extended to follow a user whose way is not known."""
 
 from edge_node.policies.policy import Policy
+from edge_node.policies.prediction import predict_next
 from edge_node.policies.view import Mobility, Request, View
 
 
@@ -24,6 +25,9 @@ class Maas(Policy):
 
     def next_controller(self, view: View, request: Request, mobility: Mobility) -> str | None:
         return nearest(mobility)
+
+    def predict(self, view: View, mobility: Mobility) -> str | None:
+        return predict_next(view, mobility, takes_nearest=True)
 
 
 def nearest(mobility: Mobility) -> str:

@@ -2,6 +2,7 @@
 
 from edge_node.policies.maas import nearest
 from edge_node.policies.policy import Policy
+from edge_node.policies.prediction import predict_next
 from edge_node.policies.view import Mobility, Request, View
 
 
@@ -19,6 +20,9 @@ class Urmila(Policy):
 
     def next_controller(self, view: View, request: Request, mobility: Mobility) -> str | None:
         return nearest(mobility) if _is_at_the_top(view) else None
+
+    def predict(self, view: View, mobility: Mobility) -> str | None:
+        return predict_next(view, mobility, takes_nearest=True)
 
 
 def _is_at_the_top(view: View) -> bool:

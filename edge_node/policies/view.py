@@ -75,9 +75,9 @@ class Mobility:
     lead_s: float
     # Recent readings of the radio, oldest first. Empty where the network does not tell.
     radio: Sequence[RadioReading] = ()
-    # Only in `predict`: the answer that holds, which it wastes state to change; and the size of all that state.
+    # Only in `predict`: the answer that holds, which it wastes state to change; and how long a fill takes.
     predicted: str | None = None
-    state_bytes: float = 0.0
+    fill_s: float = 0.0
 
     @property
     def access_point(self) -> str | None:

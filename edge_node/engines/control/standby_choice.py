@@ -8,7 +8,9 @@ from edge_node.engines.control.decisions import report_policy_error
 from edge_node.engines.control.outlook import neighbourhood_view
 from edge_node.engines.control.plan_replication import PlanReplication
 from edge_node.policies import Mobility, Server
+from edge_node.policies.moves import link_mbps
 from fogtrail.application import Application
+from fogtrail.costs import seconds_per_byte
 from fogtrail.protocol.plan import Assignment
 
 # How often the policy is asked, and for how long a new answer must hold before state that has gone ahead is wasted.
@@ -41,11 +43,12 @@ class StandbyChoice:
         if context.configuration.migration != "standby" or context.now < self._ask_at:
             return False
         self._ask_at = context.now + _PREDICT_EVERY_S - 1e-6
+        byte_s = seconds_per_byte(link_mbps(context.settings.links, self._clustering.card, None))
+        mobility.predicted, mobility.fill_s = (
+            self._predicted,
+            sum(self._replication.state_bytes.values()) * byte_s,
+        )
         try:
-            mobility.predicted, mobility.state_bytes = (
-                self._predicted,
-                sum(self._replication.state_bytes.values()),
-            )
             node = context.policy.predict(neighbourhood_view(context, self._clustering), mobility)
         except Exception:
             report_policy_error(context, self._replication.plan.device)

@@ -18,7 +18,8 @@ from fogtrail.protocol.control import (
     extend_trail,
 )
 
-_RADIO_READINGS = 16
+# A minute and a half, since it takes that long to tell a walk from shadowing.
+_RADIO_READINGS = 48
 # How long the policy is left alone after it has answered, and after it has raised an error.
 _AFTER_ANSWER_S, _AFTER_ERROR_S = 0.5, 1.0
 # Outside every disc, a neighbour must be nearer than the controller by this much, and by the fix's error this often.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-from edge_node.policies.lookahead.course import Course, course_of
+from edge_node.policies.course import Course, course_of
 from edge_node.policies.view import Mobility
 from fogtrail.geo import disc_crossing, distance_m, offset_m, sojourn_time_s
 from fogtrail.protocol.control import Beacon, NodeInfo

@@ -34,7 +34,7 @@ def course_of(trail: Sequence[Whereabouts]) -> Course:
         recent = [point for point in points if -window_s <= point[0] <= 0]
         if len(recent) < _LEAST_FIXES or not (span_s := -min(time_s for time_s, _ in recent)):
             break
-        end, velocity = _fit_line(recent)
+        end, velocity = fit_line(recent)
         scatter_m = math.sqrt(
             sum(abs(at - end - velocity * time_s) ** 2 for time_s, at in recent) / len(recent)
         )
@@ -48,7 +48,7 @@ def course_of(trail: Sequence[Whereabouts]) -> Course:
     return as_told
 
 
-def _fit_line(points: list[tuple[float, complex]]) -> tuple[complex, complex]:
+def fit_line(points: list[tuple[float, complex]]) -> tuple[complex, complex]:
     """By least squares: the position at time 0, and the velocity. East is real, and north imaginary."""
     mean_s = sum(time_s for time_s, _ in points) / len(points)
     mean = sum(at for _, at in points) / len(points)
