@@ -49,9 +49,11 @@ class MoveModel:
             return MoveEstimate(0.0, 0.0, 0.0, 0.0)
         model, size_bytes, card = costs.model, self.state_bytes(costs, module), self.cards.get(destination)
         byte_s = seconds_per_byte(link_mbps(costs.links, self.cards.get(source), card)) / (1 - _OVERHEAD)
+        # A service's own server starts only once its volume is whole, even at a standby.
+        restart_s = model.container_start_ms / 1000 if costs.app.modules[module].volume else 0.0
         if destination in costs.standbys.get(module, ()):
             size_bytes *= _UNFILLED_SHARE * (destination in self.observed.unfilled.get(module, ()))
-            return MoveEstimate(size_bytes, size_bytes * byte_s, 0.0, 0.0)
+            return MoveEstimate(size_bytes, size_bytes * byte_s, 0.0, restart_s)
         is_warm = card is not None and f"{costs.app.name}/{module}" in card.load.containers
         start_s = 0.0 if is_warm else model.container_start_ms / 1000
         pause_s = 0.0
@@ -59,6 +61,6 @@ class MoveModel:
             # After a post-copy switch, tasks wait for the keys that they change.
             share = 1.0 if self.mode == "cold" else model.dirty_share
             pause_s = costs.route(source, destination).latency_s + model.stop_resume_ms / 1000
-            pause_s += share * size_bytes * byte_s
+            pause_s += share * size_bytes * byte_s + restart_s
             size_bytes *= 1 if self.mode in ("cold", "postcopy") else 1 + share
         return MoveEstimate(size_bytes, size_bytes * byte_s, start_s, pause_s)

@@ -252,6 +252,9 @@ class DeviceControl:
         mode, costs = self._context.configuration.migration, self._estimates.costs()
         if mode in ("live", "standby"):
             mode = "live" if self._is_repeatable(module, entry) else "precopy"
+        elif mode != "cold" and self._app.modules[module].volume:
+            # A server cannot start on a volume that has yet to arrive.
+            mode = "precopy"
         from_standby = node in costs.standbys.get(module, ())
         cost = costs.migration(module, entry.owner.node, node)
         move = Move(self._copies.new(node, incarnation), mode, *cost, from_standby)

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from edge_node.engines import events
 from edge_node.engines.events import Discovered, NodeEffect, NodeEvent
@@ -20,7 +20,8 @@ from trials.simulation.virtual.world import Serve, World
 @dataclass
 class _Container:
     serve: Serve
-    busy_until: float = 0.0
+    # By instance where each has a server of its own, and otherwise under 0.
+    busy_until: dict[int, float] = field(default_factory=dict)
 
 
 class VirtualNode:
@@ -141,11 +142,12 @@ class VirtualNode:
         if container is None:
             return
         reply, takes_s = container.serve(request)
-        container.busy_until = max(container.busy_until, timeline.now) + takes_s
+        server = request.instance if self._world.site.catalogue[key[0]].modules[key[1]].volume else 0
+        container.busy_until[server] = done_s = (
+            max(container.busy_until.get(server, 0.0), timeline.now) + takes_s
+        )
         if reply is not None:
-            timeline.at(
-                container.busy_until, self._from_container, key, container, events.ModuleReplied(key, reply)
-            )
+            timeline.at(done_s, self._from_container, key, container, events.ModuleReplied(key, reply))
 
     def _from_container(self, key: ModuleKey, container: _Container, event: NodeEvent) -> None:
         if self.containers.get(key) is container:
