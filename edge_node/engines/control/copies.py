@@ -17,6 +17,8 @@ class CopyAllocator:
         self._avoided_until: dict[str, float] = {}
         # The copies whose failure is already counted there.
         self._counted: set[int] = set()
+        # Until then a node is left out for a failure, so a want of room may not be real.
+        self.failures_expire_at = 0.0
 
     @property
     def last_epoch(self) -> int:
@@ -45,4 +47,6 @@ class CopyAllocator:
             self._counted & {each.epoch for each in self._replication.plan.copies}
         )
         self._avoided_until[copy.node] = self._context.now + AVOID_S
+        if self._replication.state(copy) == "failed":
+            self.failures_expire_at = self._avoided_until[copy.node]
         return True

@@ -241,8 +241,8 @@ class DeviceControl:
             return modules, unplaced
         if self._kept_off:
             self._takes_any_node_until = self._context.now + AVOID_S
-        elif self._context.now < self._plan_repair.retries_restore_at:
-            self._no_room_until = self._plan_repair.retries_restore_at
+        elif self.plan.deployed and self._context.now < self._copies.failures_expire_at:
+            self._no_room_until = self._copies.failures_expire_at
         else:
             self._no_room(left_over)
         # Two users who each held part of the last room would wait for each other for ever.

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from edge_node.engines.context import Context
 from edge_node.engines.control.backup_placement import BackupPlacement
-from edge_node.engines.control.copies import AVOID_S, CopyAllocator
+from edge_node.engines.control.copies import CopyAllocator
 from edge_node.engines.control.plan_replication import PlanReplication
 from edge_node.engines.control.stranded import StrandedInstances
 from fogtrail.application import Application
@@ -45,8 +45,6 @@ class PlanRepair:
         self._context, self._replication, self._copies, self._backups = context, replication, copies, backups
         self._app = app
         self.stranded = StrandedInstances(context, replication)
-        # Until then a node where a restore has failed is passed over, so a want of room may not be real.
-        self.retries_restore_at = 0.0
 
     def mend(self, modules: dict[str, Assignment]) -> Repairs:
         repairs = Repairs()
@@ -142,7 +140,6 @@ class PlanRepair:
 
     def _report_failure(self, module: str, entry: Assignment) -> None:
         replication, device = self._replication, self._replication.plan.device
-        self.retries_restore_at = self._context.now + AVOID_S
         if entry.owner.epoch not in replication.have_served:
             text = (
                 f"{device}'s `{module}` could not be restored on {entry.owner.node} from its backup on "
