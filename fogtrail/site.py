@@ -90,13 +90,16 @@ class Radio(Section, frozen=True):
 
 
 class Model(Section, frozen=True):
-    """The constants of the cost model. The first six are the paper's; it does not give the rest."""
+    """The constants of the cost model. The paper gives the first five and `device_mips`."""
 
     cpu_w: NotNegative = 0.9
     idle_w: NotNegative = 0.3
     transmit_w: NotNegative = 1.3
     time_weight: Share = 0.5
     energy_weight: Share = 0.5
+    # For the joules and the money that a task costs the nodes. The paper counts neither.
+    server_energy_weight: NotNegative = 0.0
+    money_weight: NotNegative = 0.0
     device_mips: Positive = 500.0
     # The weighted cost that a migration may add to each task: 0.001 is about 1.5 ms.
     epsilon: NotNegative = 0.001
@@ -167,6 +170,11 @@ class Node(Section, frozen=True):
     gpsd: str | None = None
     # All of its links to other nodes share this, in each direction.
     backhaul_mbps: Positive | None = None
+    # Its power with no work and with all that it can do, and its prices; see `Tariff`.
+    idle_w: NotNegative | None = None
+    busy_w: NotNegative | None = None
+    price_per_hour: NotNegative = 0.0
+    price_per_gb: NotNegative = 0.0
     # It is beyond the site's own network, and joins it by WireGuard.
     tunnel: bool = False
     # In place of the planned channel, and of the radios that `[network]` names.
@@ -246,6 +254,29 @@ class Walker(Section, frozen=True):
     user: str | None = None
     # The latitude and longitude of (0, 0), for a track in metres.
     origin: tuple[float, float] | None = None
+    # When it takes part, on the trial's clock. Its walk and its sensor begin at `start_s`.
+    start_s: NotNegative = 0.0
+    end_s: Positive | None = None
+    # Walk the track's long pauses in full, so as to stay in step with its other users.
+    keep_gaps: bool = False
+
+    def until_s(self, seconds: float) -> float:
+        """When it leaves a trial that long."""
+        return seconds if self.end_s is None else min(self.end_s, seconds)
+
+
+class Crowd(Section, frozen=True):
+    """A walker for each user in `file`, or for its first `count`. Without a file, `count` walk at random."""
+
+    file: str | None = None
+    origin: tuple[float, float] | None = None
+    app: str = "ecg"
+    count: Annotated[int, Meta(ge=1, le=100_000)] | None = None
+    # When its first user comes.
+    start_s: NotNegative = 0.0
+    speedup: Positive = 1.0
+    speed_mps: tuple[Positive, Positive] = (0.5, 4.0)
+    gps_noise_m: NotNegative = 0.0
 
 
 class Fault(Section, frozen=True):
@@ -292,6 +323,8 @@ class SiteFile(Section, frozen=True, kw_only=True):
     hub: Hub = Hub()
     nodes: tuple[Node, ...]
     walkers: tuple[Walker, ...] = ()
+    # `load_site` turns them into walkers.
+    crowds: tuple[Crowd, ...] = ()
     faults: tuple[Fault, ...] = ()
 
 

@@ -8,6 +8,7 @@ import tomli_w
 from msgspec.structs import replace
 
 from fogtrail.application import Application, application_path, load_application
+from fogtrail.crowds import with_crowds
 from fogtrail.errors import InputError
 from fogtrail.files.toml import Keys, TomlFile, suggestion
 from fogtrail.geo import Point, distance_m
@@ -42,6 +43,8 @@ def _site_in(file: TomlFile) -> Site:
     applications = _load_applications(file, written)
     site = Site(**msgspec.structs.asdict(written), path=file.path.absolute(), applications=applications)
     _check_walkers(file, site)
+    _check_crowds(file, site)
+    site = with_crowds(file, site)
     _check_faults(file, site)
     check_site_network(file, site)
     if site.timing.silence_s < 2 * site.timing.heartbeat_s:
@@ -54,7 +57,7 @@ def site_text(site: SiteFile) -> str:
     """The site as TOML, without the settings that are at their default."""
     written = SiteFile(**{name: getattr(site, name) for name in SiteFile.__struct_fields__})
     data = {"format": FORMAT, **msgspec.to_builtins(written)}
-    lists = {key: data.pop(key, ()) for key in ("nodes", "walkers", "faults")}
+    lists = {key: data.pop(key, ()) for key in ("nodes", "walkers", "crowds", "faults")}
     entries = (f"\n[[{key}]]\n{tomli_w.dumps(entry)}" for key, values in lists.items() for entry in values)
     return tomli_w.dumps(data) + "".join(entries)
 
@@ -77,6 +80,9 @@ def _check_nodes(file: TomlFile, site: SiteFile) -> None:
         file.fail(("nodes",), "no node is at level 1, so no walker could connect", "Give one `level = 1`.")
     for index, node in enumerate(site.nodes):
         _check_range(file, ("nodes", index), Point(node.lat, node.lon))
+        if node.idle_w is not None and node.busy_w is not None and node.busy_w < node.idle_w:
+            fix = "Give the whole power at full load, not what it adds to `idle_w`."
+            file.fail(("nodes", index, "busy_w"), "it is below `idle_w`", fix)
     middle = _middle(site)
     for index, node in enumerate(site.nodes):
         _check_swap(file, ("nodes", index), Point(node.lat, node.lon), middle)
@@ -135,6 +141,7 @@ def _check_swap(file: TomlFile, keys: Keys, point: Point, middle: Point) -> None
 def _load_applications(file: TomlFile, site: SiteFile) -> dict[str, Application]:
     references: list[tuple[Keys, str]] = [(("apps", index), app) for index, app in enumerate(site.apps)]
     references += [(("walkers", index, "app"), walker.app) for index, walker in enumerate(site.walkers)]
+    references += [(("crowds", index, "app"), crowd.app) for index, crowd in enumerate(site.crowds)]
     loaded: dict[str, Application] = {}
     levels = {node.level for node in site.nodes}
     for keys, reference in references:
@@ -175,6 +182,8 @@ def _check_walkers(file: TomlFile, site: Site) -> None:
                 )
         if walker.origin is not None:
             _check_range(file, (*keys, "origin"), Point(*walker.origin))
+        if walker.end_s is not None and walker.end_s <= walker.start_s:
+            file.fail((*keys, "end_s"), "it leaves before it has come", "Make `end_s` later than `start_s`.")
         if walker.speed_mps[0] > walker.speed_mps[1]:
             file.fail((*keys, "speed_mps"), "the speeds are out of order", "Put the slower first.")
         for key in ("track", "input", "link_trace"):
@@ -182,6 +191,15 @@ def _check_walkers(file: TomlFile, site: Site) -> None:
             if reference is not None and not site.resolve(reference).is_file():
                 fix = "Give a path relative to the site file."
                 file.fail((*keys, key), f"there is no file {site.resolve(reference)}", fix)
+
+
+def _check_crowds(file: TomlFile, site: Site) -> None:
+    for index, crowd in enumerate(site.crowds):
+        if crowd.origin is not None:
+            _check_range(file, ("crowds", index, "origin"), Point(*crowd.origin))
+            _check_swap(file, ("crowds", index, "origin"), Point(*crowd.origin), _middle(site))
+        if crowd.speed_mps[0] > crowd.speed_mps[1]:
+            file.fail(("crowds", index, "speed_mps"), "the speeds are out of order", "Put the slower first.")
 
 
 def _check_faults(file: TomlFile, site: Site) -> None:

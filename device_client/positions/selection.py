@@ -30,12 +30,14 @@ def open_position(site: Site, walker: Walker) -> PositionSource:
 
 
 def open_walk(site: Site, walker: Walker) -> Walk:
+    """Its times count from the walker's `start_s`."""
     if is_live(walker):
         cause = "its position comes from a live receiver, so its walk is not known beforehand"
         raise InputError(f"{site.path}, walker `{walker.id}`", cause, "Give it a `track` instead.")
     if walker.track is not None:
         # The copy shares its points, so that a crowd on one track costs no more than one walker.
-        walk = copy.copy(track_walk(site.resolve(walker.track), walker.pace_mps, walker.user, walker.origin))
+        path = site.resolve(walker.track)
+        walk = copy.copy(track_walk(path, walker.pace_mps, walker.user, walker.origin, walker.keep_gaps))
         walk.speedup = walker.speedup
         return walk
     if walker.lat is not None and walker.lon is not None:

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from device_client.positions.selection import is_live, open_walk
+from device_client.positions.walks import Walk
 from fogtrail.application import Application
+from fogtrail.crowds import busiest
 from fogtrail.link_traces.of_site import site_traces
 from fogtrail.network.model import LinkModel
 from fogtrail.network.radio import RadioMap, RadioModel
@@ -50,14 +52,22 @@ def forecast(site: Site, seconds: float | None = None) -> Forecast:
     """Without `seconds`, it runs until the longest track ends."""
     walks = [(walker, open_walk(site, walker)) for walker in site.walkers if not is_live(walker)]
     if seconds is None:
-        seconds = max((walk.duration_s for walker, walk in walks if walker.track), default=0) or USUAL_SECONDS
+        ends_s = (w.until_s(w.start_s + walk.duration_s) for w, walk in walks if w.track)
+        seconds = max(ends_s, default=0) or USUAL_SECONDS
     coverage = WalkCoverage(site.nodes)
     radio_map = RadioMap(RadioModel(site.radio, site.seed), site.nodes) if site.radio else None
     routes = []
     for walker, walk in walks:
-        waypoints = walk.waypoints(seconds)
-        if waypoints[-1][0] < seconds:
-            waypoints.append((seconds, *waypoints[-1][1:]))
+        if (end_s := walker.until_s(seconds)) <= walker.start_s:
+            continue
+        waypoints = [
+            (walker.start_s + time_s, lat, lon) for time_s, lat, lon in walk.waypoints(end_s - walker.start_s)
+        ]
+        if waypoints[-1][0] < end_s:
+            waypoints.append((end_s, *waypoints[-1][1:]))
+        if walker.start_s:
+            # On the trial's clock.
+            walk = Walk(waypoints)
         radio = (
             radio_walk(radio_map, walk, waypoints[0][0], waypoints[-1][0], len(walks)) if radio_map else None
         )
@@ -111,7 +121,7 @@ def _shortages(site: Site) -> list[str]:
                 size = f"a slot, {need.mips:g} MIPS and {need.ram_mb:g} MB"
                 found.append(f"no node can hold module `{name}` of {app.name}, which needs {size}")
     levels = sorted({node.level for node in site.nodes})
-    users = Counter(walker.app for walker in site.walkers)
+    users = Counter(walker.app for walker in busiest(site.walkers))
     scopes: dict[str, list[int | None]] = {"the site": [None, *levels]}
     scopes.update({f"level {level}": [level] for level in levels})
     for name, pins in scopes.items():

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from device_client.positions.selection import is_live, open_walk
+from device_client.positions.walks import Walk
 from edge_node.policies.loading import load_policy
 from fogtrail.apps.sensors import open_sensor
 from fogtrail.errors import InputError
@@ -15,7 +16,7 @@ from trials.planning.coverage import WalkCoverage
 
 # A walk that passes nearer than this may be meant to be out of range. One further off is a slip.
 _ELSEWHERE_M = 5_000
-_MOST_SAMPLES = 200
+_MOST_SAMPLES, _MOST_NOTES = 200, 10
 
 
 def check_site(site: Site) -> list[str]:
@@ -39,12 +40,17 @@ def check_walks(site: Site) -> list[str]:
     """The part of `check_site` that a simulation needs too: where the walkers go, and their links."""
     notes = []
     _check_area(site)
-    # A crowd often shares one track.
-    for walker in {(w.track, w.pace_mps, w.gpsd, w.owntracks): w for w in reversed(site.walkers)}.values():
+    # Many walkers may share one track, and a crowd's file has a track for each.
+    files: dict[tuple[object, ...], dict[str | None, Walker]] = {}
+    for walker in site.walkers:
+        key = walker.track, walker.origin, walker.pace_mps, walker.gpsd, walker.owntracks
+        files.setdefault(key, {}).setdefault(walker.user, walker)
+    for walker, *others in (users.values() for users in files.values()):
         if is_live(walker):
             _check_address(site, walker)
         elif walker.track is not None:
-            notes += [f"{walker.track}: {note}" for note in _check_track(site, walker)]
+            found = _check_crowd(site, [walker, *others]) if others else _check_track(site, walker)
+            notes += [f"{walker.track}: {note}" for note in found]
     for trace in dict.fromkeys(walker.link_trace for walker in site.walkers if walker.link_trace):
         notes += [f"{trace}: {note}" for note in load_trace(site.resolve(trace))[1]]
     return notes
@@ -79,12 +85,34 @@ def _check_area(site: Site) -> None:
         raise InputError(f"{site.path}, area", f"it is {away_m / 1000:.0f} km from the nearest node", fix)
 
 
+def _check_crowd(site: Site, walkers: list[Walker]) -> list[str]:
+    coverage, walks = WalkCoverage(site.nodes), [open_walk(site, walker) for walker in walkers]
+    notes = list(dict.fromkeys(note for walk in walks for note in walk.notes))[:_MOST_NOTES]
+    outside = [w.id for w, walk in zip(walkers, walks, strict=True) if not _comes_in_range(coverage, walk)]
+    if len(outside) == len(walkers):
+        _check_track(site, walkers[0])
+    if outside:
+        some = ", ".join(outside[:5]) + (", ..." if len(outside) > 5 else "")
+        notes.append(
+            f"{len(outside):,} of its {len(walkers):,} walkers never come in range of a node ({some})"
+        )
+    return notes
+
+
+def _comes_in_range(coverage: WalkCoverage, walk: Walk) -> bool:
+    # Most are in range at once, which spares following the whole walk.
+    for until_s in (0.0, walk.duration_s):
+        waypoints = walk.waypoints(until_s)
+        if any(stay.node for stay in coverage.stays([*waypoints, (until_s + 1, *waypoints[-1][1:])])):
+            return True
+    return False
+
+
 def _check_track(site: Site, walker: Walker) -> list[str]:
     walk = open_walk(site, walker)
-    waypoints = walk.waypoints(walk.duration_s)
-    waypoints.append((waypoints[-1][0] + 1, *waypoints[-1][1:]))
-    if any(stay.node for stay in WalkCoverage(site.nodes).stays(waypoints)):
+    if _comes_in_range(WalkCoverage(site.nodes), walk):
         return list(walk.notes)
+    waypoints = walk.waypoints(walk.duration_s)
     points = [Point(lat, lon) for _, lat, lon in waypoints[:: 1 + len(waypoints) // _MOST_SAMPLES]]
     away_m = _nearest_m(site, points)
     if away_m <= _ELSEWHERE_M:

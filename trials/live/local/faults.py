@@ -25,6 +25,7 @@ class Faults:
         # The nodes that have been told to die in a phase of a move.
         self.doomed: set[str] = set()
         self._active = ActiveFaults()
+        self._impaired: dict[tuple[str, str | None], None] = {}
         # Starting a node takes a while, and the next fault must find it in a known state.
         self._locks = {name: asyncio.Lock() for name in nodes}
 
@@ -47,6 +48,15 @@ class Faults:
             self._active.end(active)
             await self._apply(fault)
 
+    def brief(self, client: Child) -> None:
+        """Puts a client that has just started under the faults that are in force."""
+        client.tell(self._off_air())
+        for target, peer in self._impaired:
+            self._impair(target, peer, only=client)
+
+    def _off_air(self) -> orders.OffAir:
+        return orders.OffAir(frozenset(name for name in self._nodes if self._active.on(name, *KILLS)))
+
     async def _await_death(self, fault: Fault, order: orders.DieIn) -> None:
         target = fault.target or ""
         node = self._nodes[target]
@@ -63,6 +73,7 @@ class Faults:
         """Brings what the fault acts on into line with all the faults in force."""
         target = fault.target or ""
         if fault.kind in ("cut-link", "degrade-link"):
+            self._impaired[target, fault.peer] = None
             self._impair(target, fault.peer)
         elif fault.kind == "fail-migrations":
             for name in [target] if target else self._nodes:
@@ -73,7 +84,7 @@ class Faults:
 
     async def _apply_to_node(self, name: str, *, may_start: bool) -> None:
         node = self._nodes[name]
-        off_air = orders.OffAir(frozenset(other for other in self._nodes if self._active.on(other, *KILLS)))
+        off_air = self._off_air()
         for client in self._clients.values():
             client.tell(off_air)
         if self._active.on(name, *KILLS):
@@ -92,10 +103,12 @@ class Faults:
         else:
             node.resume()
 
-    def _impair(self, target: str, peer: str | None) -> None:
+    def _impair(self, target: str, peer: str | None, only: Child | None = None) -> None:
         """Each end impairs what it receives."""
         parties: dict[str, LocalNode | Child] = {**self._nodes, **self._clients}
         for name, party in parties.items():
+            if only not in (None, party):
+                continue
             if name == target and peer is None:
                 party.tell(orders.Impair(None, *self._active.impairment((name, None))))
             elif name == target or peer in (None, name):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from broker import loop
 from broker.link import orders
+from fogtrail.crowds import taking_part
 from fogtrail.errors import InputError
 from fogtrail.protocol import topics
 from fogtrail.site import Fault, Site
@@ -50,6 +51,7 @@ def conduct(site: Site, out: Path, args: argparse.Namespace, introduction: str =
     if not site.walkers:
         raise InputError(site.path, "has no walker, so there is nothing to run", "Add one under [[walkers]].")
     notes, services = check_site(site), Services(site, args)
+    site = taking_part(site, args.seconds or math.inf)
     for note in filter(None, [introduction, *notes]):
         log.info("%s", note)
     with services.open() as influx:
@@ -190,5 +192,10 @@ async def _show_progress(testbed: Testbed, began_at: float) -> None:
 def _unheard(testbed: Testbed) -> list[str]:
     """A walker reports through its controller, so its counts stand still while it has none."""
     since, heard_at = time.monotonic() - _UNHEARD_S, testbed.recorder.heard_at
-    running = (name for name, client in testbed.clients.items() if client.is_running)
+    # One that has left may share a process with others, and one that comes late may not have spoken yet.
+    present = {name for name, status in testbed.observer.devices.items() if not status.final}
+    present |= {
+        walker.id for walker in testbed.site.walkers if not walker.start_s
+    } - testbed.observer.devices.keys()
+    running = (name for name, client in testbed.clients.items() if client.is_running and name in present)
     return [name for name in running if heard_at.get(topics.device(name), 0.0) < since]

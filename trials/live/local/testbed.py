@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import math
 import os
@@ -18,10 +19,11 @@ from broker.server.private_broker import mosquitto_problem
 from edge_node.runtimes.selection import clear_orphans, prepare_image
 from fogtrail.errors import RunError
 from fogtrail.protocol.records import Event
-from fogtrail.site import Fault, Site
+from fogtrail.site import Fault, Site, Walker
 from trials.live.local.addressing import Addressing, state_folder, wire_openly, wire_securely
+from trials.live.local.arrivals import early_groups, late_groups
 from trials.live.local.child import Child
-from trials.live.local.client_group import client_groups, start_offsets_s
+from trials.live.local.client_group import start_offsets_s
 from trials.live.local.faults import Faults
 from trials.live.local.links import LocalLinks
 from trials.live.local.node import LocalNode
@@ -91,11 +93,15 @@ class Testbed:
         self.summary: dict[str, Any] = {}
         self.is_in_influx = False
         self._has_begun = False
+        self._group_numbers = itertools.count(1)
+        self._admitting: asyncio.Task[None] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
 
     def interrupt(self) -> None:
         """Ends the run early. A second call does not wait for the results under way."""
         self.interruptions += 1
+        if self._admitting:
+            self._admitting.cancel()
         if self.interruptions > 1:
             for client in self.clients.values():
                 client.dismiss()
@@ -114,33 +120,46 @@ class Testbed:
         await self._wait_for("to find their neighbours", lambda: self.observer.unsettled)
 
     async def start_walkers(self) -> None:
-        logs = self.settings.out / "logs"
+        """Those who come later are started as the trial goes on."""
         cores = len(self.site.walkers) if self.addressing.host else os.cpu_count() or 1
-        for number, group in enumerate(client_groups(self.site, cores), 1):
+        for group in early_groups(self.site, cores):
             await self._wait_for("to be placed", lambda: self._crowd(self._undecided_walkers()))
             if self.interruptions:
                 return
-            members = {logs / f"device-{walker.id}.log": self._arguments_of(walker.id) for walker in group}
-            if len(group) > 1:
-                children = Child.start_group(members, logs / f"devices-{number}.log")
-            else:
-                with self.addressing.on_host_of(group[0].id):
-                    children = [
-                        Child.start(["device", *arguments], file) for file, arguments in members.items()
-                    ]
-            for child in () if self.addressing.host else children:
-                child.tell(self._links.order)
-            self.clients.update(zip((walker.id for walker in group), children, strict=True))
+            self._start_clients(group)
         await self._wait_for("to be placed", self._undecided_walkers)
         if self.settings.runtime == "docker" and not self.interruptions:
             # The backups' containers start now. In the field that costs the walkers nothing, on another node.
             await calm_down()
 
+    def _start_clients(self, group: list[Walker]) -> None:
+        logs = self.settings.out / "logs"
+        members = {logs / f"device-{walker.id}.log": self._arguments_of(walker) for walker in group}
+        if len(group) > 1:
+            children = Child.start_group(members, logs / f"devices-{next(self._group_numbers)}.log")
+        else:
+            with self.addressing.on_host_of(group[0].id):
+                children = [Child.start(["device", *arguments], file) for file, arguments in members.items()]
+        for child in () if self.addressing.host else children:
+            child.tell(self._links.order)
+        self.clients.update(zip((walker.id for walker in group), children, strict=True))
+
+    async def _admit(self, zero_at: float, begins_at: dict[str, float]) -> None:
+        for time_s, group in late_groups(self.site, may_share=not self.addressing.host):
+            await asyncio.sleep(zero_at + time_s - time.monotonic())
+            self._start_clients(group)
+            for walker in group:
+                self.faults.brief(self.clients[walker.id])
+                self.clients[walker.id].tell(orders.Begin(begins_at[walker.id]))
+
     async def begin(self) -> float:
         """Returns the time of the first task, on the monotonic clock."""
         at, offsets_s = time.monotonic() + 0.1 + 0.005 * len(self.clients), start_offsets_s(self.site)
+        begins_at = {walker.id: at + walker.start_s + offsets_s[walker.id] for walker in self.site.walkers}
         for name, client in self.clients.items():
-            client.tell(orders.Begin(at + offsets_s[name]))
+            client.tell(orders.Begin(begins_at[name]))
+        if not self.interruptions:
+            self._admitting = asyncio.create_task(self._admit(at, begins_at))
         self._has_begun = True
         await self.recorder.begin(at)
         self._tasks.add(asyncio.create_task(self._watch_overload()))
@@ -162,8 +181,10 @@ class Testbed:
             self._count_casualties()
             return not any(client.is_running for client in self.clients.values())
 
-        while not have_ended():
+        while not have_ended() or (self._admitting and not self._admitting.done()):
             await asyncio.sleep(0.2)
+        if self._admitting and not self._admitting.cancelled():
+            self._admitting.result()
 
     async def _watch_overload(self) -> None:
         overload, warning = OverloadDetector(), None
@@ -176,6 +197,8 @@ class Testbed:
         self.recorder.record(Event(time.monotonic(), "overloaded", warning, "warning"))
 
     async def close(self) -> None:
+        if self._admitting:
+            self._admitting.cancel()
         for task in self._tasks:
             task.cancel()
         outcomes = await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -213,9 +236,11 @@ class Testbed:
             except InfluxError:
                 self.is_in_influx = False
 
-    def _arguments_of(self, walker: str) -> list[str]:
-        arguments = [*self.addressing.arguments_of(walker), f"--state={state_folder(self.private, walker)}"]
-        return arguments + ([] if self.settings.seconds is None else [f"--seconds={self.settings.seconds}"])
+    def _arguments_of(self, walker: Walker) -> list[str]:
+        state = state_folder(self.private, walker.id)
+        arguments = [*self.addressing.arguments_of(walker.id), f"--state={state}"]
+        seconds = walker.until_s(self.settings.seconds or math.inf) - walker.start_s
+        return arguments + ([f"--seconds={seconds}"] if seconds < math.inf else [])
 
     def _silent_nodes(self) -> list[str]:
         return [name for name, node in self.nodes.items() if node.daemon and name not in self.observer.nodes]

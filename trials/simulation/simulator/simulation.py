@@ -22,6 +22,7 @@ from edge_node.policies import Policy
 from edge_node.policies.loading import BUILT_IN, OPTIMAL, load_policy
 from fogtrail.application import SENSOR
 from fogtrail.apps.sensors import open_sensor
+from fogtrail.crowds import JOINING_S, taking_part
 from fogtrail.errors import InputError
 from fogtrail.protocol.control import Question
 from fogtrail.protocol.records import AnyRecord, Event, Migration
@@ -46,8 +47,6 @@ from trials.simulation.virtual.timeline import Timeline
 from trials.simulation.virtual.world import World
 
 _STEP_S = 0.1
-# A device that joins a trial late is given this long to be deployed before its first task.
-_JOINING_S = 3.0
 
 
 def simulated_policy(site: Site) -> type[Policy]:
@@ -75,6 +74,7 @@ class Simulation:
         policy: type[Policy] | None = None,
         every_report: bool = False,
     ) -> None:
+        site = taking_part(site, seconds)
         self.site, self.seconds, self.measured = site, seconds, measured or Measurements()
         self.timeline, self.zero_s = Timeline(), math.inf
         self.records: list[AnyRecord] = []
@@ -169,7 +169,7 @@ class Simulation:
             node.start()
         # News has to climb the hierarchy and come back down, with an acknowledgement at each step.
         timeline.run_until(1.0 + 6 * site.links.between_ms(1, max(node.level for node in site.nodes)) / 1000)
-        waiting = [device for name, device in self.devices.items() if self._first_task_s(name) <= _JOINING_S]
+        waiting = [device for name, device in self.devices.items() if self._first_task_s(name) <= JOINING_S]
         for device in waiting:
             device.start()
         deadline = timeline.now + site.timing.start_s
@@ -179,9 +179,9 @@ class Simulation:
             waiting = [d for d in waiting if not d.session.is_deployed and d.session.attachment.is_covered]
             if (
                 all(device.session.attachment.notice for device in waiting)
-                and deadline - timeline.now > _JOINING_S
+                and deadline - timeline.now > JOINING_S
             ):
-                deadline = timeline.now + _JOINING_S
+                deadline = timeline.now + JOINING_S
 
     def _begin(self) -> None:
         timeline = self.timeline
@@ -190,8 +190,8 @@ class Simulation:
             device.begin()
             device.latency_ms = partial(self.traffic.latency_ms, name)
             self.accounts[name] = account = self._new_account(device.walker)
-            if account.first_s > _JOINING_S:
-                timeline.after(account.first_s - _JOINING_S, device.start)
+            if account.first_s > JOINING_S:
+                timeline.after(account.first_s - JOINING_S, device.start)
             if (end_s := account.due_s(account.tasks)) < self.seconds - 1e-6:
                 timeline.after(end_s, self._wait_for_results, name, self.zero_s + end_s)
         self.traffic.begin(
@@ -203,19 +203,20 @@ class Simulation:
             timeline.after(fault.at_s, self._inflict, fault)
 
     def _first_task_s(self, device: str) -> float:
-        return self.measured.spans.get(device, (0.0, 0))[0]
+        return self.measured.spans.get(device, (self.devices[device].walker.start_s, 0))[0]
 
     def _new_account(self, walker: Walker) -> Account:
         site, app, first_s = self.site, self.site.applications[walker.app], self._first_task_s(walker.id)
         interval_s = 1 / app.rate_hz
-        tasks = max(0, math.ceil(round((self.seconds - first_s) / interval_s, 6)))
+        tasks = max(0, math.ceil(round((walker.until_s(self.seconds) - first_s) / interval_s, 6)))
         if walker.id in self.measured.spans:
             tasks = min(tasks, self.measured.spans[walker.id][1])
         elif walker.input:
             if (walker.app, walker.input) not in self._recordings:
-                readings = islice(open_sensor(app, 0, site.resolve(walker.input)), tasks)
+                most = math.ceil(self.seconds / interval_s)
+                readings = islice(open_sensor(app, 0, site.resolve(walker.input)), most)
                 self._recordings[walker.app, walker.input] = sum(1 for _ in readings)
-            tasks = self._recordings[walker.app, walker.input]
+            tasks = min(tasks, self._recordings[walker.app, walker.input])
         reading_bytes = max(1, *(flow.bytes for flow in app.flows if flow.source == SENSOR))
         capacity = min(site.limits.buffer_tasks, math.ceil(site.limits.buffer_mb * 2**20 / reading_bytes))
         return Account(first_s, interval_s, tasks, capacity)

@@ -76,6 +76,11 @@ class SimulatedDevice(VirtualDevice):
         scan_steps = math.ceil(SCAN_S / world.site.timing.report_s - 1e-6)
         self._stride = scan_steps if only_scans and walking.station else 1
 
+    def begin(self) -> None:
+        """The trial begins now, and its own walk and its link's trace at its `start_s`."""
+        self.begins_at = self._world.timeline.now + self.walker.start_s
+        self._world.network.model.begin_trace(self.walker.id, self.begins_at)
+
     def start(self) -> None:
         self._first_report_at = self._world.timeline.now
         self._report(0)

@@ -12,6 +12,7 @@ from typing import Any
 import msgspec
 
 from fogtrail import __version__
+from fogtrail.crowds import taking_part
 from fogtrail.errors import InputError
 from fogtrail.site_settings import plain, show_value
 from trials.planning.validation import check_site, check_walks
@@ -86,7 +87,7 @@ def plan_grid(
     combinations, notes, name = [], set[str](), ""
     for choice in itertools.product(*values.values()):
         settings = dict(zip(values, choice, strict=True))
-        loaded = site_to_run(site, settings)
+        loaded = taking_part(site_to_run(site, settings), seconds)
         if not live:
             simulated_policy(loaded)
         for note in check_site(loaded) if live else check_walks(loaded):

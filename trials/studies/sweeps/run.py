@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from fogtrail.errors import RunError
 from fogtrail.protocol.records import Event
 from fogtrail.site_file import load_site
+from fogtrail.tracks.of_site import forget_tracks
 from trials.results.store.schema import SUMMARY_FILE
 from trials.results.store.stored_trial import StoredTrial
 from trials.simulation.simulator.single import simulate_site
@@ -43,6 +44,8 @@ class RunResult(NamedTuple):
 
 
 def make_run(request: RunRequest) -> RunResult:
+    # Each run has a copy of its own, so what was read for the last one only takes memory.
+    forget_tracks()
     with unpacked_site(request.site) as site:
         folder, warnings = SweepFolder(request.sweep_folder or site.parent), []
         folder.set_aside(request.name)
