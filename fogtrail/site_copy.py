@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -12,13 +13,13 @@ from fogtrail.site import Site
 from fogtrail.site_file import site_text
 
 
-def save_site(site: Site, folder: Path) -> Path:
+def save_site(site: Site, folder: Path, copy_file: Callable[[Path, Path], object] = shutil.copyfile) -> Path:
     """Writes site.toml, apps/, tracks/, inputs/, links/ and policy/ in `folder`, and returns the site file."""
     folder.mkdir(parents=True, exist_ok=True)
     apps = {
         reference: reference
         if reference in built_in_names()
-        else copy_application(app, folder / "apps" / app.name).relative_to(folder).as_posix()
+        else copy_application(app, folder / "apps" / app.name, copy_file).relative_to(folder).as_posix()
         for reference, app in site.applications.items()
     }
     copies: dict[Path, str] = {}
@@ -32,7 +33,7 @@ def save_site(site: Site, folder: Path) -> Path:
             target = folder / into / str(len(copies) + 1)
             target.mkdir(parents=True, exist_ok=True)
             for file in _with_companions(original):
-                shutil.copyfile(file, target / file.name)
+                copy_file(file, target / file.name)
             copies[original] = (target / original.name).relative_to(folder).as_posix()
         return copies[original]
 

@@ -154,7 +154,9 @@ def imported_packages(app: Application) -> list[str]:
     return sorted(_survey(app).packages - sys.stdlib_module_names - {"fogtrail", "msgspec"})
 
 
-def copy_application(app: Application, folder: Path) -> Path:
+def copy_application(
+    app: Application, folder: Path, copy_file: Callable[[Path, Path], object] = shutil.copyfile
+) -> Path:
     """Copies `code_files` into `folder`, keeping their layout, and returns the new application file."""
     for reference in _references(app):
         if Path(reference.rpartition(":")[0]).is_absolute():
@@ -166,7 +168,7 @@ def copy_application(app: Application, folder: Path) -> Path:
         copy = folder / file.relative_to(root)
         copy.parent.mkdir(parents=True, exist_ok=True)
         if not (copy.exists() and copy.samefile(file)):
-            shutil.copyfile(file, copy)
+            copy_file(file, copy)
     return folder / files[0].relative_to(root)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from broker.telemetry.batch_format import clock_id
 from fogtrail import __version__
 from fogtrail.errors import InputError
+from fogtrail.files.large_files import copy_once
 from fogtrail.files.lock import lock
 from fogtrail.protocol.records import Record, TaskDone
 from fogtrail.site import Site
@@ -64,7 +65,7 @@ class TrialWriter:
         try:
             (folder / "logs").mkdir(parents=True)
             held = _claim(folder)
-            save_site(site, folder)
+            save_site(site, folder, copy_once)
             draft = folder / f"{schema.TABLES_FILE}.part"
             with contextlib.closing(sqlite3.connect(draft)) as database:
                 database.executescript(schema.SCHEMA)
