@@ -60,6 +60,8 @@ class Module(msgspec.Struct, frozen=True, omit_defaults=True):
     params: dict[str, Any] = {}
     pin: Literal["device"] | Annotated[int, Meta(ge=1)] | None = None
     deterministic: bool = True
+    # What moves with a user, for planning, where much of `ram_mb` is a model or libraries.
+    state_mb: Annotated[float, Meta(ge=0)] | None = None
     # The longest that one task may take.
     timeout_s: Annotated[float, Meta(gt=0)] = TASK_TIMEOUT_S
     network: bool = False
@@ -103,6 +105,13 @@ class Application(ApplicationFile, frozen=True, kw_only=True, dict=True):
     def rate_hz(self) -> float:
         return 1000 / self.sensor.interval_ms
 
+    @property
+    def reserved_hz(self) -> float:
+        """The rate that a node must have room for. With `max_in_flight` a slow node only gives fewer results."""
+        if self.sensor.max_in_flight is None:
+            return self.rate_hz
+        return min(self.rate_hz, 1000 / (self.deadline_ms or 1000))
+
     @cached_property
     def flows_into(self) -> dict[str, list[Flow]]:
         return {name: [f for f in self.flows if f.target == name] for name in (*self.modules, ACTUATOR)}
@@ -136,7 +145,7 @@ class Application(ApplicationFile, frozen=True, kw_only=True, dict=True):
         return {name: sum(flow.mi for flow in flows) for name, flows in self.flows_into.items()}
 
     def demand_mips(self, module: str) -> float:
-        return self.mi[module] * self.rate_hz
+        return self.mi[module] * self.reserved_hz
 
 
 def built_in_names() -> list[str]:

@@ -47,7 +47,7 @@ def unpack_array(data: memoryview) -> Any:
         raise ImportError(f"a value is a NumPy array, but {error}. Install numpy where it is read.") from None
 
     description, shape, elements = _parts(data)
-    dtype = np.lib.format.descr_to_dtype(description)
+    dtype = np.lib.format.descr_to_dtype(_with_tuples(description))
     if dtype.hasobject or math.prod(shape) * dtype.itemsize != len(elements):
         raise ValueError(f"{len(elements)} bytes are no array of dtype {dtype} and shape {shape}")
     return np.frombuffer(elements, dtype).reshape(shape).copy() if elements else np.zeros(shape, dtype)
@@ -69,6 +69,16 @@ def plain_array(data: memoryview) -> object:
     for length in reversed(shape[1:]):
         rows = [rows[at : at + length] for at in range(0, len(rows), length)]
     return rows if shape else rows[0]
+
+
+def _with_tuples(description: Any) -> Any:
+    """A structured dtype's titled names and shapes, which MessagePack has turned into lists."""
+    if isinstance(description, str):
+        return description
+    return [
+        (name if isinstance(name, str) else tuple(name), _with_tuples(kind), *map(tuple, shape))
+        for name, kind, *shape in description
+    ]
 
 
 def _parts(data: memoryview) -> tuple[Any, list[int], memoryview]:

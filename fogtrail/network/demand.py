@@ -35,6 +35,8 @@ def declared_state(app: Application, module: str) -> DeclaredState | None:
 
 def assumed_state_bytes(app: Application, module: str) -> float:
     """Where it has not been measured: as declared, or else as large as `ram_mb`, as in the paper."""
+    if (state_mb := app.modules[module].state_mb) is not None:
+        return state_mb * 2**20
     declared = declared_state(app, module)
     return declared.size_bytes if declared else app.modules[module].ram_mb * 1e6
 

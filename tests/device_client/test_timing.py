@@ -59,7 +59,7 @@ def test_the_walker_is_told_once_that_state_was_lost_and_the_walk_fails():
     assert console.failed and "`a` lost all state" in log.getvalue() and "not exact" in log.getvalue()
 
 
-def sample(readings, interval_s, count, on_reading=lambda: None):
+def sample(readings, interval_s, count, on_reading=lambda: None, is_paced=False):
     """Each reading with its due time, the start, the warnings and the sensor's error."""
 
     async def play():
@@ -69,7 +69,7 @@ def sample(readings, interval_s, count, on_reading=lambda: None):
             taken.extend((decode(each.value), each.due) for each in batch)
             on_reading()
 
-        schedule = SensorSchedule(interval_s, 0.0, count)
+        schedule = SensorSchedule(interval_s, 0.0, count, is_paced)
         sampler = ThreadedSampler(readings, schedule, hand_over, print, warnings.append)
         sampler.begin(zero := loop.now())
         assert await loop.until(lambda: sampler.is_done, 30)
@@ -126,3 +126,21 @@ def test_a_coarse_system_clock_neither_times_tasks_nor_lets_one_start_early(monk
 
     late_s, distinct = loop.run(play())
     assert len(late_s) == 20 and min(late_s) >= 0 and distinct > 10
+
+
+def test_a_paced_sensor_sets_its_own_times_and_may_fall_silent():
+    given_at, ended = [], threading.Event()
+
+    def events():
+        for seq, wait_s in enumerate([0, 0, 0, 0.15, 0]):
+            time.sleep(wait_s)
+            given_at.append(loop.now())
+            yield seq
+        ended.wait()
+
+    # The estimate would allow only two readings in this time.
+    taken, zero, warnings, error = sample(events(), 0.5, 2, is_paced=True)
+    ended.set()
+    assert [value for value, _ in taken] == [0, 1, 2, 3, 4] and not warnings and error is None
+    for (_, due), at, following in zip(taken, given_at, [*given_at[1:], zero + 1], strict=True):
+        assert zero <= at <= due <= following

@@ -43,7 +43,11 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     )
     rows = {
         "trial": f"{setup}; {summary['status']}",
-        "tasks": ", ".join(f"{'unknown' if n is None else f'{n:,}'} {what}" for what, n in tasks.items()),
+        "tasks": ", ".join(
+            f"{'unknown' if n is None else f'{n:,}'} {what}"
+            for what, n in tasks.items()
+            if n or what != "skipped"
+        ),
         "moves": f"{summary['handovers']:,} handovers, {summary['migrations']:,} migrations",
     }
     if tasks["completed"]:
@@ -53,6 +57,10 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         if tasks["lost"]:
             rows["latency"] += (
                 f", of the completed tasks only; {tasks['lost']:,} lost tasks never had a result"
+            )
+        if tasks.get("skipped") and (fresh := summary["freshness"])["delivered_hz"]:
+            rows["results"] = (
+                f"{fresh['delivered_hz']:.1f} a second per user, mean age {fresh['mean_age_ms']:.1f} ms"
             )
         rows["energy"] = f"{energy['per_task'] * 1000:.2f} mJ per task ({energy['kind']})"
     if summary["states_lost"]:

@@ -138,7 +138,7 @@ class _Placer:
             if source != target:
                 way = self._paths.path(*(controller if end == DEVICE else end for end in (source, target)))
                 for hop in pairwise([DEVICE] * (source == DEVICE) + way + [DEVICE] * (target == DEVICE)):
-                    hops[hop] += wire_bytes(flow.bytes + demand.TASK_ENVELOPE_BYTES) * app.rate_hz
+                    hops[hop] += wire_bytes(flow.bytes + demand.TASK_ENVELOPE_BYTES) * app.reserved_hz
                     hops[hop[::-1]] += wire_bytes(demand.ACK_BYTES) * demand.acks_per_s(app, timing)
         telemetry = wire_bytes(demand.telemetry_bytes(app)) / demand.TELEMETRY_EVERY_S
         hops[DEVICE, controller] += telemetry + wire_bytes(demand.CONTROL_BYTES) / timing.report_s

@@ -4,6 +4,7 @@ import dataclasses
 import random
 
 import pytest
+from msgspec.structs import force_setattr, replace
 
 from device_client.session.engine import Session
 from fogtrail.protocol.link_events import Unwatch, Watch
@@ -35,6 +36,8 @@ class Noted(Session):
 @pytest.mark.parametrize("seed", seeds(range(8), 200))
 def test_the_same_events_have_the_same_effects(seed, bench):
     storm = FaultRun(seed)
+    for app in storm.rig.site.catalogue.values() if seed % 2 else ():
+        force_setattr(app, "sensor", replace(app.sensor, max_in_flight=1 + seed % 3))
     for device in storm.rig.devices.values():
         device.session = Noted(as_phone(device), storm.rig.site)
     storm.play()

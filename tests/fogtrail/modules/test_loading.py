@@ -109,3 +109,39 @@ def test_the_reference_joins_passes_none_and_skips_what_follows_a_failure(tmp_pa
     assert errors == [(2, "fragile")]
     with pytest.raises(RunError, match="ZeroDivisionError"):
         results(app, 3)
+
+
+def test_a_class_is_made_once_with_its_params_and_not_by_a_check(tmp_path):
+    code = """
+        made = []
+        class work:
+            def __init__(self, params):
+                made.append(params)
+            def __call__(self, task, state):
+                return made, task.device, task.time_s, task.position
+    """
+    app = write_app(tmp_path, code, modules={"work": {"run": "chain.py:work", "params": {"k": 1}}})
+    check_importable(app)
+    assert list(run_application(app, "abc"))[2] == (2, {"work": [[{"k": 1}], "local", 0.02, None]})
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        ("def __call__(self, task, state): ...", "__init__(self, params)"),
+        ("def __init__(self, params): ...", "__call__(self, task, state)"),
+        ("def __init__(self, params): ...\n def __call__(self, task): ...", "__call__(self, task, state)"),
+    ],
+)
+def test_a_class_of_the_wrong_shape_is_told_the_right_one(tmp_path, body, words):
+    with pytest.raises(InputError) as error:
+        check_importable(write_app(tmp_path, f"class work:\n {body}"))
+    assert words in str(error.value)
+
+
+def test_the_actuator_is_checked_and_copied_like_a_module(tmp_path):
+    files, actuator = {"show.py": "def draw(value): ..."}, {"run": "show.py:draw"}
+    app = write_app(tmp_path, "def work(task, state): ...", files=files, actuator=actuator)
+    assert tmp_path / "show.py" in code_files(app)
+    with pytest.raises(InputError, match=r"draw\(seq, value\)"):
+        check_importable(app)

@@ -9,6 +9,7 @@ from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus
 from fogtrail.site import Site
 from trials.results.reporting.page import Cell, Page
 from trials.results.reporting.profile import Profile
+from trials.results.store.freshness import freshness_figures
 from trials.results.store.reader import Trial
 from trials.results.store.schema import SITE_FILE
 from trials.results.store.totals import Totals
@@ -50,12 +51,16 @@ def add_devices(
         "worst (ms)",
         "handovers",
         "migrations",
+        "skipped",
+        "results a second",
+        "mean age (ms)",
     ]
     rows: list[tuple[Cell, ...]] = [
         (
             *(name, device.app, device.sent, device.lost, round(device.sums["interrupted"])),
             device.sums["latency_ms"] / device.rows if device.rows else None,
-            *(worst_ms.get(name), handed[name], moved[name]),
+            *(worst_ms.get(name), handed[name], moved[name], device.skipped),
+            *map(freshness_figures(device.ages).get, ("delivered_hz", "mean_age_ms")),
         )
         for name, device in totals.devices.items()
     ]

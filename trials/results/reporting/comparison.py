@@ -92,7 +92,8 @@ def _ratios(trial: Trial, totals: Totals) -> dict[str, Ratio]:
             timed[move.device] += 1
             downtime_ms[move.device] = downtime_ms.get(move.device, 0.0) + move.downtime_ms
     rows, each = [device.rows for device in devices], [1] * len(names)
-    parts: dict[str, tuple[list[float], list[int]]] = {
+    spans_s = [sum(age.span_s for age in device.ages) for device in devices]
+    parts: dict[str, tuple[list[float], list[int] | list[float]]] = {
         "mean latency (ms)": ([device.sums["latency_ms"] for device in devices], rows),
         "modelled energy (mJ a task)": ([device.sums["energy_j"] * 1000 for device in devices], rows),
         "measured energy (mJ a task)": (
@@ -100,6 +101,14 @@ def _ratios(trial: Trial, totals: Totals) -> dict[str, Ratio]:
             [device.measured_tasks for device in devices],
         ),
         "lost tasks (%)": ([device.lost * 100 for device in devices], [device.sent for device in devices]),
+        "results a second": (
+            [sum(age.results for age in device.ages) for device in devices],
+            spans_s,
+        ),
+        "mean age of results (ms)": (
+            [1000 * sum(age.integral_s2 for age in device.ages) for device in devices],
+            spans_s,
+        ),
         "interrupted tasks (%)": ([device.sums["interrupted"] * 100 for device in devices], rows),
         "missed deadlines (%)": (
             [(device.deadline_missed + device.lost) * 100 for device in devices],

@@ -69,6 +69,7 @@ def _compose(trial: Trial, totals: Totals, summary: dict[str, Any]) -> Page:
     page.tiles(_headline(summary))
     if profile:
         _add_latency(page, totals, profile, summary, handovers, moves, events)
+        _add_freshness(page, summary)
     if site and (walks := profile.walks if profile else read_walks(trial)):
         page.section("Walks")
         caption = "Each walk, coloured by the mean latency of the tasks that fell due on each step."
@@ -95,9 +96,10 @@ def _headline(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     tasks, latency_ms, energy_j = summary["tasks"], summary["latency_ms"], summary["energy_j"]["per_task"]
     devices = _counted(summary["devices"], "device")
     tail = f"p99 {number(latency_ms['p99'], 'ms')}" + ", without the lost tasks" * bool(tasks["lost"])
+    skipped = f", {tasks['skipped']:,} readings skipped" * bool(tasks["skipped"])
     return [
         ("Tasks completed", number(tasks["completed"]), f"{devices}, {number(summary['duration_s'], 's')}"),
-        ("Lost", number(tasks["lost"]), f"{tasks['duplicated']:,} duplicated"),
+        ("Lost", number(tasks["lost"]), f"{tasks['duplicated']:,} duplicated{skipped}"),
         ("Median latency", number(latency_ms["p50"], "ms"), tail),
         ("Energy per task", number(energy_j and energy_j * 1000, "mJ"), "modelled"),
         ("Handovers", number(summary["handovers"]), _counted(summary["migrations"], "migration")),
@@ -137,6 +139,17 @@ def _add_latency(
     page.figure("timeline", plots.timeline(profile, handovers, moves, events), caption)
     page.figure("latency", plots.distribution({"all": totals}, profile), "Latency up to its 99th percentile.")
     page.figure("latency-tail", plots.tail({"all": totals}), "Its tail, down to the slowest completed task.")
+
+
+def _add_freshness(page: Page, summary: dict[str, Any]) -> None:
+    tasks, figures = summary["tasks"], summary["freshness"]
+    page.section("Rate and age of results")
+    page.text(
+        "The age is the time since the reading behind a user's newest result, averaged over time. Unlike latency, "
+        "it rises when readings are skipped or lost. The rate is one user's."
+    )
+    head = ["readings", "skipped", "results a second", "mean age (ms)", "peak age (ms)"]
+    page.table(head, [[(tasks["sent"] or 0) + tasks["skipped"], tasks["skipped"], *figures.values()]])
 
 
 def _add_time_spent(page: Page, profile: Profile, simulated: bool) -> None:

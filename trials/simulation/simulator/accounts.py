@@ -45,6 +45,8 @@ class TaskRun(NamedTuple):
     interrupted: bool = False
     # What each one's time on the links exceeds the price's by. With jitter or a trace it can be negative.
     link_wait_s: float = 0.0
+    # The part of that which was spent behind its own user's tasks, at a module.
+    module_wait_s: float = 0.0
 
     @property
     def total_wait_s(self) -> float:
@@ -64,6 +66,9 @@ class Account:
         self.first_s, self.interval_s, self.tasks, self.capacity = first_s, interval_s, tasks, capacity
         self.runs: list[TaskRun] = []
         self.losses: list[Loss] = []
+        # The readings that were skipped. If set, `free_in_flight` says how many more tasks may be without a result.
+        self.skips: list[range] = []
+        self.free_in_flight: Callable[[], int] | None = None
         self.price: Price | None = None
         self.is_closed = False
         # If set, it takes the runs, and is to add them to `runs` or `losses` itself.
@@ -76,6 +81,11 @@ class Account:
 
     def due_s(self, seq: int) -> float:
         return self.first_s + seq * self.interval_s
+
+    def skip(self, first: int, end: int) -> None:
+        if first < end:
+            is_joined = self.skips and self.skips[-1].stop == first
+            self.skips.append(range(self.skips.pop().start if is_joined else first, end))
 
     def change(self, time_s: float, price: Price | None, *, is_paused: bool = False) -> None:
         """From now on tasks cost `price`; or, with None, they wait: for a paused instance, or for a link."""
@@ -150,11 +160,16 @@ class Account:
     def _admit(self, until_s: float) -> None:
         """A full buffer refuses the newest readings, as a real device's does."""
         end = self._due_before(until_s)
-        kept = min(end, self._next + self.capacity - sum(map(len, self._waiting)))
+        waiting = sum(map(len, self._waiting))
+        sent = end
+        if self.free_in_flight:
+            sent = min(end, self._next + max(0, self.free_in_flight() - waiting))
+        kept = min(sent, self._next + self.capacity - waiting)
         if kept > self._next:
             self._waiting.append(range(self._next, kept))
-        if end > kept:
-            self.losses.append(Loss(kept, end - kept, "buffer"))
+        if sent > kept:
+            self.losses.append(Loss(kept, sent - kept, "buffer"))
+        self.skip(sent, end)
         self._next = end
 
     def _due_before(self, time_s: float) -> int:

@@ -116,7 +116,7 @@ def _from_tasks(
         measured.module_s[name, ACTUATOR, DEVICE] = 0.0
     for device, totals in count(trial).devices.items():
         if device in apps and device in firsts_s:
-            measured.spans[device] = max(0.0, firsts_s[device]), totals.sent
+            measured.spans[device] = max(0.0, firsts_s[device]), totals.sent + totals.skipped
     return {device: found for device, found in links.items() if len(found) >= _LEAST_TASKS}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from device_client.positions.noise import GpsNoise
 from fogtrail.costs import weighted_cost
-from fogtrail.protocol.records import DeviceStatus, Event, Position, TasksLost
+from fogtrail.protocol.records import DeviceStatus, Event, Position, TasksLost, TasksSkipped
 from trials.results.store.writer import Setup, TrialWriter
 from trials.simulation.simulator.accounts import Account, TaskRun
 from trials.simulation.simulator.simulation import Simulation
@@ -85,7 +85,7 @@ def _add_run(writer: TrialWriter, simulation: Simulation, device: str, run: Task
         when = account.due_s(seq), account.interval_s
         late_s = wait_s + run.link_wait_s
         cost = (price.latency_s + late_s) * 1000, price.energy_j + late_s * model.idle_w
-        queue_ms = (price.queue_s + wait_s * run.interrupted) * 1000
+        queue_ms = (price.queue_s + wait_s * run.interrupted + run.module_wait_s) * 1000
         writer.add_run(device, seq, count, *when, *cost, price.controller, queue_ms=queue_ms, **alike)
 
 
@@ -93,9 +93,12 @@ def _close(writer: TrialWriter, simulation: Simulation, device: str, account: Ac
     for loss in account.losses:
         writer.add(TasksLost(account.due_s(loss.seq), device, _SESSION, *loss))
     session, lost = simulation.devices[device].session, sum(loss.tasks for loss in account.losses)
-    counts = account.tasks, account.tasks - lost, lost
+    for skip in account.skips:
+        writer.add(TasksSkipped(account.due_s(skip.stop), device, _SESSION, skip.start, len(skip)))
+    skipped = sum(map(len, account.skips))
+    counts = account.tasks - skipped, account.tasks - skipped - lost, lost
     who = device, _SESSION, session.identity.app, session.attachment.controller
-    writer.add(DeviceStatus(account.due_s(account.tasks), *who, *counts, final=True))
+    writer.add(DeviceStatus(account.due_s(account.tasks), *who, *counts, final=True, skipped=skipped))
 
 
 def _write_log(folder: Path, simulation: Simulation) -> None:

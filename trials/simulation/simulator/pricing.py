@@ -31,6 +31,8 @@ class Pricing:
         self.speeds = Topology(TreePosition(node.id, node.level, node.mips) for node in site.nodes)
         # The MIPS that the serving instances ask of each node. It is kept only under `model.contention`.
         self.demand_mips: dict[str, float] = dict.fromkeys(site.node, 0.0)
+        # Users with `max_in_flight` are left out of that. Each takes turns with the others, for this share of the time.
+        self.turns: dict[str, dict[str, float]] = {node: {} for node in site.node}
 
     def journey(self, device: str, app: Application, controller: str, placement: Placement) -> Journey | None:
         """None if some flow cannot get through."""
@@ -84,7 +86,7 @@ class Pricing:
 class _TrueCosts(CostModel):
     def __init__(self, pricing: Pricing, device: str, app: Application, controller: str) -> None:
         super().__init__(app, pricing.speeds, controller, pricing.site.links, pricing.site.model)
-        self._pricing, self._address = pricing, topics.device(device)
+        self._pricing, self._device, self._address = pricing, device, topics.device(device)
         self._hops: dict[tuple[str, str], tuple[Hop, ...] | None] = {}
 
     def execution(self, module: str, node: str) -> Cost:
@@ -94,7 +96,12 @@ class _TrueCosts(CostModel):
         time_s = measured.module_s.get((app.name, module, node), mi / mips)
         if model.contention and node != DEVICE:
             # Processor sharing: a task gets what the other instances leave of the node.
-            others_mips = self._pricing.demand_mips[node] - app.demand_mips(module)
+            others_mips = self._pricing.demand_mips[node] - app.demand_mips(module) * (
+                not app.sensor.max_in_flight
+            )
+            time_s *= 1 + sum(
+                share for user, share in self._pricing.turns[node].items() if user != self._device
+            )
             time_s /= min(1.0, max(_LEAST_SHARE, 1 - others_mips / mips))
         return Cost(time_s, time_s * (model.cpu_w if node == DEVICE else model.idle_w))
 

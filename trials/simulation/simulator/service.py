@@ -78,13 +78,14 @@ class Service:
         for node in dict.fromkeys((*(before[1] if before else ()), *state[1])):
             if node is not None and node != DEVICE:
                 users = self._users[node]
-                users[device] = sum(
-                    app.demand_mips(module)
-                    for module, host in zip(app.order, state[1], strict=False)
-                    if host == node
-                )
+                here = [module for module, host in zip(app.order, state[1], strict=False) if host == node]
+                mips, turns = app.rate_hz * sum(app.mi[module] for module in here), self._pricing.turns[node]
+                users[device] = 0.0 if app.sensor.max_in_flight else mips
+                if app.sensor.max_in_flight:
+                    turns[device] = min(1.0, mips / self._pricing.site.node[node].mips)
                 if node not in state[1]:
                     del users[device]
+                    turns.pop(device, None)
                 self._pricing.demand_mips[node] = sum(users.values())
                 concerned |= dict.fromkeys(users)
         return concerned

@@ -25,7 +25,17 @@ _INSTANT_S = 1e-7
 class _Flight:
     """Consecutive tasks that travel together. `started_at` is when the last of them was ready to leave."""
 
-    __slots__ = ("attempt", "finished_at", "in_window", "is_batch", "journey", "missing", "run", "started_at")
+    __slots__ = (
+        "attempt",
+        "finished_at",
+        "in_window",
+        "is_batch",
+        "journey",
+        "missing",
+        "queued_s",
+        "run",
+        "started_at",
+    )
 
     def __init__(self, run: TaskRun, started_at: float) -> None:
         self.run, self.started_at = run, started_at
@@ -35,7 +45,7 @@ class _Flight:
         self.journey: Journey | None = None
         # For each step, the inputs that it still waits for. Messages of an earlier `attempt` no longer count.
         self.missing: list[int] = []
-        self.attempt, self.in_window = 0, False
+        self.attempt, self.in_window, self.queued_s = 0, False, 0.0
 
 
 class TaskSender:
@@ -71,6 +81,8 @@ class TaskSender:
         self._tasks = self._tasks_in_window = 0
         self._free_at: dict[int, float] = {}
         self._is_ticking = False
+        if (most := app.sensor.max_in_flight) is not None:
+            account.free_in_flight = lambda: most - self._tasks
 
     @property
     def is_busy(self) -> bool:
@@ -81,7 +93,11 @@ class TaskSender:
         self.is_on, self._account.divert = is_on, self._take if is_on else None
         if is_on and not self._is_ticking:
             self._is_ticking, self.progressed_at = True, self._timeline.now
-            self._tick_after(0)
+            first_at = self._zero_s + self._account.first_s + self._phase_s
+            if self._account.free_in_flight and first_at >= self._timeline.now:
+                self._timeline.at(first_at, self._tick)
+            else:
+                self._tick_after(0)
 
     def send_held(self) -> None:
         while self._held and self.journey and self._tasks_in_window < self._window:
@@ -118,14 +134,18 @@ class TaskSender:
             )
         # The oldest task shows a growing queue before any result does.
         wait_s = max(self.wait_s, now - self._flights[0].started_at if self._flights else 0.0)
-        self._tick_after(int(min(wait_s * _GROUP_SHARE, _LONGEST_GROUP_S) / account.interval_s))
+        group_s = 0.0 if account.free_in_flight else min(wait_s * _GROUP_SHARE, _LONGEST_GROUP_S)
+        self._tick_after(int(group_s / account.interval_s))
         if not self._held:
             self._on_calm()
 
     def _take(self, run: TaskRun) -> None:
-        kept = max(0, min(run.tasks, self._account.capacity - self._tasks))
-        if kept < run.tasks:
-            self._account.losses.append(Loss(run.seq + kept, run.tasks - kept, "buffer"))
+        account = self._account
+        sent = min(run.tasks, account.free_in_flight()) if account.free_in_flight else run.tasks
+        kept = max(0, min(sent, account.capacity - self._tasks))
+        if kept < sent:
+            account.losses.append(Loss(run.seq + kept, sent - kept, "buffer"))
+        account.skip(run.seq + sent, run.seq + run.tasks)
         if kept:
             flight = _Flight(run._replace(tasks=kept) if kept < run.tasks else run, self._timeline.now)
             self._tasks += kept
@@ -173,6 +193,7 @@ class TaskSender:
             # A group stands for tasks that came one after another, so it is only its last that runs now.
             start = max(now, self._free_at.get(target, 0.0) + (flight.run.tasks - 1) * step.runs_s)
             self._free_at[target] = start + step.runs_s
+            flight.queued_s += start - now
             self._timeline.at(start + step.runs_s + step.waits_s, self._leave, flight, attempt, target)
 
     def _leave_window(self, flight: _Flight) -> None:
@@ -199,4 +220,5 @@ class TaskSender:
             first = flights.popleft()
             self._tasks -= first.run.tasks
             self.wait_s = now - first.started_at - first.run.price.latency_s
-            self._account.runs.append(first.run._replace(link_wait_s=self.wait_s))
+            queued_s = min(first.queued_s, max(0.0, self.wait_s))
+            self._account.runs.append(first.run._replace(link_wait_s=self.wait_s, module_wait_s=queued_s))

@@ -78,7 +78,7 @@ class Traffic:
             on_calm = partial(self._consider_calm, walker.id)
             sender = TaskSender(self._network, self._timeline, account, app, now, phase_s, on_calm)
             self._users[walker.id] = _User(walker.id, app, account, sender)
-            if self._network.model.is_traced(walker.id):
+            if self._is_never_fluid(self._users[walker.id]):
                 sender.switch(True)
         if self._is_large:
             self._timeline.after(0.0, self._divide)
@@ -198,12 +198,18 @@ class Traffic:
 
     def _pace_s(self, user: _User, journey: Journey) -> float:
         """No link holds a fluid's backlog back, so the slowest one sets its pace here."""
+        if user.app.sensor.max_in_flight is not None:
+            return 0.0
         speed = math.inf if user.sender.is_on else self._shares.speed(user.id, user.demands)
         return max(journey.pace_s, user.account.interval_s / speed)
 
+    def _is_never_fluid(self, user: _User) -> bool:
+        """A trace gives each task a time of its own, and whether a reading is skipped depends on the last one's."""
+        return self._network.model.is_traced(user.id) or user.app.sensor.max_in_flight is not None
+
     def _consider_calm(self, device: str) -> None:
         user = self._users[device]
-        if self._network.model.is_traced(device) or user.sender.wait_s > self._site.links.queue_ms / 1000:
+        if self._is_never_fluid(user) or user.sender.wait_s > self._site.links.queue_ms / 1000:
             return
         for link in user.demands:
             if self.loads[link].offered_share >= _CALM * _BUSY_SHARE:
@@ -213,6 +219,9 @@ class Traffic:
 
     def _demands(self, user: _User, times: IdleTimes) -> dict[SharedLink, Demand]:
         rate_hz, sums = user.app.rate_hz, dict[SharedLink, Demand]()
+        if (most := user.app.sensor.max_in_flight) and user.journey:
+            cycle_s = math.ceil(times.latency_s * rate_hz) / rate_hz
+            rate_hz = 1 / max(1 / rate_hz, cycle_s / most, user.journey.pace_s)
         messages = [(link, takes_s, size, rate_hz) for link, takes_s, size in times.messages]
         if user.priced_radio:
             link, size = user.priced_radio[0], wire_bytes(demand.telemetry_bytes(user.app))
