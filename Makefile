@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-c
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib \
 	trials provisioning edge_node device_client broker fogtrail || true
 
-.PHONY: install demo test test-packages lint fuzz faults soak compatibility rehearsal arm64 constraints
+.PHONY: install demo test test-packages lint fuzz faults soak compatibility rehearsal field-rehearsal arm64 constraints
 
 install: .venv/has-all
 
@@ -43,7 +43,11 @@ compatibility: .venv/has-dev test-packages
 
 rehearsal: .venv/has-dev
 	@.ci/debian-packages rehearsal
-	$(BIN)/pytest -m soak -v tests/rehearsal --ignore tests/rehearsal/test_arm64.py
+	$(BIN)/pytest -m soak -v tests/rehearsal --ignore tests/rehearsal/test_arm64.py --ignore tests/rehearsal/field
+
+field-rehearsal: .venv/has-dev
+	@.ci/debian-packages rehearsal
+	$(BIN)/pytest -m soak -v -s tests/rehearsal/field $(if $(ONLY),-k "$(ONLY)")
 
 arm64: .venv/has-dev
 	@.ci/debian-packages rehearsal

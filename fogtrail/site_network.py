@@ -5,7 +5,13 @@ import unicodedata
 from ipaddress import IPv4Address, IPv4Network
 
 from fogtrail.files.toml import Keys, TomlFile
-from fogtrail.network.channels import RADAR_CHANNELS, allowed_channels, channel_choices, mesh_channel
+from fogtrail.network.channels import (
+    RADAR_CHANNELS,
+    allowed_channels,
+    channel_choices,
+    mesh_channel,
+    plan_channels,
+)
 from fogtrail.network.subnet import Subnet
 from fogtrail.site import Node, Site, SiteNetwork
 
@@ -58,6 +64,18 @@ def network_notes(site: Site) -> list[str]:
         if node.tunnel and not node.host
     ]
     return notes
+
+
+def network_summary(site: Site) -> str:
+    """For a site that has access points."""
+    assert site.network is not None
+    plan, mesh = plan_channels(site), mesh_channel(site)
+    groups = {
+        channel: [name for name in plan if plan[name] == channel] for channel in sorted(set(plan.values()))
+    }
+    channels = "; ".join(f"{channel} at {', '.join(names)}" for channel, names in groups.items())
+    backhaul = f"a mesh on channel {mesh}" if mesh else "Ethernet"
+    return f"The Wi-Fi `{ssid_of(site)}` is {site.network.subnet}, over {backhaul}. Channels: {channels}."
 
 
 def ssid_of(site: Site) -> str:

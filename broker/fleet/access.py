@@ -33,6 +33,8 @@ class Member(msgspec.Struct, frozen=True):
     identity: Name
     host: str
     ports: Ports = PORTS
+    # Its address on the site's own network. All but phones dial that, and so need no name server.
+    ip: str | None = None
 
     @property
     def uses_mdns(self) -> bool:

@@ -97,7 +97,7 @@ class FleetDirectory(Directory):
     def dialled_host(self, member: Member) -> str:
         """A node reaches its own broker over loopback, so that it works on with no network."""
         is_home = self._home is not None and member.identity == self._home.identity
-        return "127.0.0.1" if is_home and not member.is_on_loopback else member.host
+        return "127.0.0.1" if is_home and not member.is_on_loopback else member.ip or member.host
 
     def endpoint_of(self, member: Member) -> Endpoint:
         """May block, to ask for an address by mDNS."""

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from broker.fleet import bundle, mosquitto
 from broker.fleet.access import Member, Ports
+from broker.mqtt.directory import is_loopback
 from fogtrail.errors import InputError
 from fogtrail.files.stored import as_json, store
 from fogtrail.files.toml import suggestion
@@ -26,6 +27,9 @@ from provisioning.fleet.enrolment import refresh_credentials
 from provisioning.fleet.folder import REGISTER, Fleet
 from provisioning.fleet.site_files import mirror, site_for, whole_site
 from provisioning.install import bundle_files, pins
+from provisioning.network import record
+from provisioning.network.configuration import NetworkFiles
+from provisioning.network.plan import NetworkPlan
 
 # Stands for the hub where a node's id would.
 HUB = "@hub"
@@ -59,16 +63,23 @@ class ProvisionOutcome:
     # For each node and HUB: the top-level parts of its bundle that changed, or None for a new bundle.
     changes: dict[str, list[str] | None] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    # If the site brings its own.
+    network: NetworkPlan | None = None
 
 
 def provision(site: Site, folder: Path, options: ProvisionOptions) -> ProvisionOutcome:
     addresses = options.addresses or hosts.node_addresses(site)
-    _check(site, options, [hosts.hub_host(site, None), *(host for host, _ in addresses.values())])
+    hub_host, plan = hosts.hub_host(site, None), None
+    if site.has_access_points and not options.addresses:
+        plan = NetworkPlan(site, record.read_numbers(folder))
+        addresses = {node_id: (place.host, place.ports) for node_id, place in plan.places.items()}
+        hub_host = plan.hub_host
+    _check(site, options, [hub_host, *(host for host, _ in addresses.values())])
     pinned = pins.module_pins(site) if options.installable else []
     notes = _check_pins(site, pinned, folder, options)
     fleet = _open_or_found(site, folder)
     bundles = {node.id: fleet.folder / "nodes" / node.id for node in site.nodes} | {HUB: fleet.hub_bundle}
-    outcome = ProvisionOutcome(fleet, notes=notes)
+    outcome = ProvisionOutcome(fleet, notes=notes + (plan.notes() if plan else []), network=plan)
     with fleet.changing():
         before = {name: _digests(path) for name, path in bundles.items()}
         _Provisioning(site, addresses, options, outcome, pinned).run()
@@ -90,50 +101,66 @@ class _Provisioning:
         pinned: list[pins.Pin],
     ) -> None:
         self._site, self._addresses, self._options = site, addresses, options
-        self._pinned = pinned
+        self._pinned, self._plan = pinned, outcome.network
         self._fleet, self._register, self._notes = outcome.fleet, outcome.fleet.register, outcome.notes
         # First whatever may fail on the user's input or network, so that a failure changes nothing.
         self._whole_site, self._shared_site = whole_site(site), site_for(site)
         self._own_wheel = {f"wheels/{wheel.NAME}": wheel.own_wheel()} if options.installable else {}
         self._register.pythons = options.pythons or self._register.pythons
         self._dependencies = self._offline_wheels()
-        self._register.hub_host = hosts.hub_host(site, self._register.hub_host)
+        # The address that the hub had on a network of the site's own means nothing on another.
+        had_own_network = (self._fleet.hub_bundle / "network").is_dir()
+        before = None if had_own_network else self._register.hub_host
+        self._register.hub_host = self._plan.hub_host if self._plan else hosts.hub_host(site, before)
+        self._secrets = record.network_secrets(self._fleet.folder) if self._plan else None
         self._root = self._root_certificate()
         self._public = self._public_certificate()
 
     def run(self) -> None:
         register = self._register
         mirror(self._fleet.folder, self._whole_site, ("site",))
-        for node in self._site.nodes:
-            self._node(node)
+        holders = {node.id: holder for node in self._site.nodes if (holder := self._admit(node))}
+        network = None
+        if self._plan and self._secrets:
+            record.keep_numbers(self._fleet.folder, self._plan.numbers)
+            identities = {node_id: holder.identity for node_id, holder in holders.items()}
+            network = NetworkFiles(self._plan, self._secrets, identities)
+        for node_id, holder in holders.items():
+            self._node(holder, network.of_node(self._site.node[node_id]) if network else {})
         for node_id, holder in register.nodes.items():
             if node_id not in self._site.node and holder.member and not holder.revoked:
                 holder.member = None
                 self._notes.append(
                     f"{node_id} has left the site. If it is lost: fogtrail revoke FLEET {node_id}"
                 )
-        self._hub()
+        self._hub(network.of_hub() if network else {})
         register.serial = max(register.serial, self._options.serial)
 
-    def _node(self, node: Node) -> None:
+    def _admit(self, node: Node) -> Holder | None:
         holder = self._register.nodes.get(node.id)
         if holder and holder.revoked and node.id not in self._options.rekey:
             self._notes.append(f"{node.id} is revoked and has no bundle. Replace it with --rekey {node.id}")
-            return
+            return None
         if node.broker:
             self._notes.append(f"{node.id}'s `broker` is not used: in a fleet, every node runs its own")
         folder, (host, ports) = self._fleet.folder / "nodes" / node.id, self._addresses[node.id]
         keyring = self._keyring(folder)
         holder = self._register.nodes[node.id] = self._holder(node.id, holder, keyring)
-        holder.member = Member(replace(node, broker=None), holder.identity, host, ports)
-        configuration = f"{mosquitto.FOLDER}/{mosquitto.CONFIGURATION}"
-        files = {configuration: mosquitto.configuration(holder.member), **self._dependencies}
-        self._fill(folder, node.id, holder, host, files)
+        ip = str(self._plan.places[node.id].address) if self._plan and not is_loopback(host) else None
+        holder.member = Member(replace(node, broker=None), holder.identity, host, ports, ip)
+        return holder
 
-    def _hub(self) -> None:
+    def _node(self, holder: Holder, network: dict[str, bytes]) -> None:
+        member = holder.member
+        assert member is not None
+        configuration = f"{mosquitto.FOLDER}/{mosquitto.CONFIGURATION}"
+        files = {configuration: mosquitto.configuration(member), **self._dependencies, **network}
+        self._fill(self._fleet.folder / "nodes" / member.node.id, member.node.id, holder, member.host, files)
+
+    def _hub(self, network: dict[str, bytes]) -> None:
         keyring = self._keyring(self._fleet.hub_bundle)
         holder = self._register.hub = self._holder(HUB, self._register.hub, keyring)
-        self._fill(self._fleet.hub_bundle, HUB, holder, self._register.hub_host, {})
+        self._fill(self._fleet.hub_bundle, HUB, holder, self._register.hub_host, network)
         keyring.trust_root()
 
     def _holder(self, name: str, holder: Holder | None, keyring: Keyring) -> Holder:
@@ -152,8 +179,9 @@ class _Provisioning:
         )
         files = {bundle.MANIFEST: as_json(manifest), **self._shared_site, **self._own_wheel, **own}
         if self._options.installable:
-            files |= bundle_files(self._site, holder.member, self._pinned)
-        mirror(folder, files, ("site", "wheels", "install"))
+            network = [path for path in own if path.startswith("network/")]
+            files |= bundle_files(self._site, holder.member, self._pinned, network)
+        mirror(folder, files, ("site", "wheels", "install", "network"))
 
     def _keyring(self, folder: Path) -> Keyring:
         return Keyring(folder / "keys", self._fleet.authority, self._root, self._options.renew)

@@ -1,6 +1,7 @@
 """What `flash` puts on a boot partition."""
 
 import hashlib
+import hmac
 import re
 import time
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from pathlib import Path
 
 from fogtrail.errors import InputError
 from fogtrail.files.text import decode
-from provisioning.cards import cloud_init, firstrun
+from provisioning.cards import cloud_init, firstrun, preseed
 from provisioning.cards.cmdline import COUNTRY, CommandLine
 from provisioning.cards.partition import Partition
 from provisioning.cards.wifi import Wifi
@@ -54,7 +55,14 @@ class _Preparation:
             raise InputError(partition.place("cmdline.txt"), "is missing or empty", fix)
         self._script, self._user_data = self._text(firstrun.NAME), self._text("user-data")
         self._network = self._text("network-config")
-        self._country = choices.country or self._country_on_card()
+        self._preseed = self._text(preseed.NAME)
+        self._preset = preseed.read(self._preseed or "", partition.place(preseed.NAME))
+        self._own_network = machine.network
+        site_country = self._own_network and self._own_network.country
+        if site_country and choices.country not in (None, site_country):
+            fix = "Leave it out, or change `country` in [network] and provision again."
+            raise InputError(f"--country {choices.country}", f"the site is in {site_country}", fix)
+        self._country = choices.country or site_country or self._country_on_card()
         if choices.wifi and not self._country:
             fix = "Add --country with its two letters, such as --country AU."
             raise InputError("--wifi", "a Pi keeps its radio off until it knows its country", fix)
@@ -71,6 +79,8 @@ class _Preparation:
         # An old Imager writes its script for a cloud-init image too, and then that boots first.
         if self._outcome.first_boot == "firstrun" or (self._script and firstrun.is_armed(self._cmdline)):
             self._use_firstrun()
+        if self._preseed is not None:
+            self._triggers[preseed.NAME] = preseed.with_host_name(self._preseed, self._machine.host_name)
         self._triggers[self._cmdline_name] = str(self._cmdline)
         self._note_what_is_there()
         self._fill_payload()
@@ -87,6 +97,7 @@ class _Preparation:
         found = (
             self._cmdline.get(COUNTRY) or cloud_init.country_in(self._network) or (in_script and in_script[1])
         )
+        found = found or self._preset.country
         return found if found and re.fullmatch("[A-Z]{2}", found) else None
 
     def _edit_cmdline(self) -> None:
@@ -107,9 +118,20 @@ class _Preparation:
         if wifi and self._country:
             network = cloud_init.network_config(self._network, wifi, self._country, place("network-config"))
             self._triggers["network-config"] = network
-        if self._partition.read("meta-data") is None:
-            self._triggers["meta-data"] = "instance-id: fogtrail\ndsmode: local\n"
+            self._renew_instance(network)
+        elif self._partition.read("meta-data") is None:
+            self._triggers["meta-data"] = cloud_init.meta_data(None, "fogtrail", place("meta-data"))
         self._triggers["user-data"] = now
+
+    def _renew_instance(self, network: str) -> None:
+        """cloud-init applies a network only to an instance that it has not seen before."""
+        # Keyed, since the id stays on the card after the password has left it.
+        mark = hmac.digest(self._keys.host_key(self._machine), network.encode(), "sha256")
+        instance, place = f"fogtrail-{mark.hex()[:16]}", self._partition.place("meta-data")
+        self._triggers["meta-data"] = cloud_init.meta_data(self._text("meta-data"), instance, place)
+        # Imager names the instance here too, and this overrules the file.
+        if source := self._cmdline.get("ds"):
+            self._cmdline.set("ds", re.sub(r";(i|instance-id)=[^;]*", rf";\1={instance}", source))
 
     def _use_firstrun(self) -> None:
         if self._cmdline.get("systemd.run") and not firstrun.is_armed(self._cmdline):
@@ -126,11 +148,16 @@ class _Preparation:
             filter(None, (self._script, self._user_data, self._network, self._text("custom.toml")))
         )
         named = re.search(r"(?m)(?:^hostname: *|set_hostname +)[\"']?([\w.-]+)", before)
-        if named and named[1] != self._machine.host_name:
-            self._outcome.notes.append(f"the host name is now {self._machine.host_name}, not {named[1]}")
+        name = named[1] if named else self._preset.host_name
+        if name and name != self._machine.host_name:
+            self._outcome.notes.append(f"the host name is now {self._machine.host_name}, not {name}")
         has_wifi = re.search(r"(?m)^[^#\n]*(set_wlan |access-points:|\[wlan\])", before)
-        if not (self._choices.wifi or has_wifi or self._partition.read(_WIFI)):
+        if not (self._choices.wifi or has_wifi or self._preset.has_wifi or self._partition.read(_WIFI)):
             self._outcome.notes.append("no Wi-Fi is set, so it needs a cable. Or run this again with --wifi")
+        elif self._own_network and self._own_network.access_point and not self._own_network.uplink:
+            self._outcome.notes.append(
+                "it joins that Wi-Fi only to install; then its radio is an access point"
+            )
 
     def _fill_payload(self) -> None:
         payload, wifi = self._payload, self._choices.wifi

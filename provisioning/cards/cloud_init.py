@@ -88,6 +88,13 @@ def network_config(text: str | None, wifi: Wifi, country: str, place: str) -> st
     return _written(config)
 
 
+def meta_data(text: str | None, instance: str, place: str) -> str:
+    config = {"dsmode": "local"} if text is None else _read(text, place)
+    # Raspberry Pi OS spells it so.
+    config.pop("instance_id", None)
+    return _written({**config, "instance-id": instance})
+
+
 def country_in(text: str | None) -> str | None:
     found = re.search(r"(?m)^\s*regulatory-domain:\s*[\"']?([A-Z]{2})\b", text or "")
     return found[1] if found else None

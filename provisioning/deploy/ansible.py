@@ -23,7 +23,7 @@ from provisioning.install.ssh import SshKeys
 
 log = logging.getLogger(__name__)
 
-Step = Literal["stage", "switch", "back"]
+Step = Literal["stage", "switch", "confirm", "back"]
 _SAY_EVERY_S = 30
 # A Pi that loses its power must not hold the command for ever.
 _SSH_OPTIONS = "-o BatchMode=yes -o ServerAliveInterval=10 -o ServerAliveCountMax=6"
@@ -41,7 +41,7 @@ class Login:
 
 @dataclass(frozen=True)
 class InstallerReply:
-    """`word` is the installer's (staged, unchanged, running, back), or else "failed" or "unreachable"."""
+    """`word` is the installer's (staged, unchanged, pending, running, back), or else "failed" or "unreachable"."""
 
     word: str
     release: str = ""
@@ -60,7 +60,10 @@ class Ansible:
         keys.keep(self._inventory, yaml.safe_dump(self._hosts(keys, machines), sort_keys=False).encode())
         keys.keep(self.log_file, b"")
 
-    def run(self, machine: Machine, step: Step, options: Sequence[str] = ()) -> InstallerReply:
+    def run(
+        self, machine: Machine, step: Step, options: Sequence[str] = (), at: str | None = None
+    ) -> InstallerReply:
+        """`at` is where the machine is now, if that is not its `host`."""
         # Short, because the path of SSH's socket is limited to about 100 bytes.
         with (
             tempfile.TemporaryDirectory(prefix="fogtrail-", dir="/tmp") as folder,
@@ -75,6 +78,7 @@ class Ansible:
                 "options": list(options),
                 "archive": str(archive),
                 "result": str(result),
+                "ansible_ssh_extra_args": f"-o HostName={at}" if at else "",
             }
             command = [sys.executable, "-W", "ignore", "-m", "ansible.cli.playbook"]
             command += [str(Path(__file__).with_name("playbook.yml")), "--inventory", str(self._inventory)]
@@ -114,6 +118,7 @@ def read_answer(result: dict[str, Any]) -> InstallerReply:
     if (result.get("rc"), word) in (
         (0, "staged"),
         (0, "unchanged"),
+        (0, "pending"),
         (0, "running"),
         (0, "back"),
         (3, "back"),

@@ -10,6 +10,7 @@
     installers:
       stage: "{{ incoming }}/bundle/install/install.sh"
       switch: /opt/fogtrail/staged/bundle/install/install.sh
+      confirm: /opt/fogtrail/staged/bundle/install/install.sh
       back: /opt/fogtrail/current/bundle/install/install.sh
   tasks:
     - name: Make a private folder

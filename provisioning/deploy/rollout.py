@@ -16,6 +16,9 @@ from provisioning.install.ssh import SshKeys
 log = logging.getLogger(__name__)
 
 _SHOWN_LINES = 40
+_ASK_EVERY_S = 3.0
+# For a machine to start a new network and then its old one.
+_RESTARTS_S = 240.0
 # What SSH says, in part, and what to do.
 _LOGIN_FIXES = (
     (
@@ -36,6 +39,10 @@ class RolloutOptions:
     # How long a machine that runs may take to be heard from here.
     patience_s: float = 60.0
     replace: bool = False
+    # How long a machine whose network has changed waits to be reached, before it goes back by itself.
+    confirm_s: int = 120
+    # Where the one machine is now, if this deployment is to give it another address.
+    at: str | None = None
 
 
 @dataclass(frozen=True)
@@ -76,10 +83,12 @@ class Rollout:
                 raise
 
     def _deploy(self, machine: Machine) -> RolloutOutcome:
-        log.info("%s: getting the release ready on %s", machine.name, machine.host)
-        staged = self._ansible.run(machine, "stage", self._stage_options())
+        log.info("%s: getting the release ready on %s", machine.name, self._options.at or machine.host)
+        staged = self._ansible.run(machine, "stage", self._stage_options(), self._options.at)
         if staged.word == "unreachable":
             anyway = "Check its power, and that this machine is on its network."
+            if machine.network and not self._options.at:
+                anyway += " If it does not have that address yet, say where it is with --at."
             fix = next((fix for sign, fix in _LOGIN_FIXES if sign in staged.said), anyway)
             log.warning("%s: cannot be reached (%s). %s", machine.name, staged.said.rpartition("\n")[2], fix)
             return RolloutOutcome(machine, "unreachable")
@@ -117,8 +126,13 @@ class Rollout:
 
     def _switch(self, machine: Machine, release: str) -> None:
         log.info("%s: starting release %s", machine.name, release)
-        answer = self._ansible.run(machine, "switch")
+        options = ["--confirm-within", str(self._options.confirm_s)]
+        at = self._options.at
+        answer = self._ansible.run(machine, "switch", options, at)
         cause = f"release {release} did not come up"
+        if answer.word == "pending":
+            answer, at = self._confirm(machine), None
+            cause = f"release {release} changed its network, which did not come up or could not be reached"
         if answer.word == "running":
             if machine.id == HUB or operations.wait_until_up(
                 self._fleet, machine.id, self._options.patience_s
@@ -126,7 +140,7 @@ class Rollout:
                 return
             log.warning("%s: it runs, but its broker does not answer from here; going back", machine.name)
             cause = f"release {release} started, but could not be reached from this machine"
-            answer = self._ansible.run(machine, "back")
+            answer = self._ansible.run(machine, "back", (), at)
         if answer.word == "back":
             raise self._failure(machine, answer, f"{cause}, so it is back on {answer.release}")
         if answer.word == "unreachable":
@@ -134,6 +148,24 @@ class Rollout:
                 machine, answer, "the connection broke", "See `fogtrail status`, and run this again."
             )
         raise self._failure(machine, answer, f"{cause}, and it could not go back")
+
+    def _confirm(self, machine: Machine) -> InstallerReply:
+        """Logs in at its new address. A machine that is never reached there needs nothing more from us."""
+        confirm_s = self._options.confirm_s
+        log.info(
+            "%s: its network changes, and goes back unless it is reached at %s", machine.name, machine.host
+        )
+        # Long enough to hear that it has gone back, too. One that answers is given all the time that it needs.
+        deadline = time.monotonic() + confirm_s + _RESTARTS_S
+        while (answer := self._ansible.run(machine, "confirm")).word in ("pending", "unreachable"):
+            if answer.word == "pending":
+                deadline = time.monotonic() + confirm_s + _RESTARTS_S
+            elif time.monotonic() > deadline:
+                cause = f"it was not reached at {machine.host} after its network changed, so it goes back by itself"
+                fix = "Check that this machine is on the new network too, and run this again."
+                raise self._failure(machine, answer, cause, fix)
+            time.sleep(_ASK_EVERY_S)
+        return answer
 
     def _failure(self, machine: Machine, answer: InstallerReply, cause: str, fix: str = "") -> RunError:
         for line in answer.said.splitlines()[-_SHOWN_LINES:]:

@@ -33,7 +33,7 @@ def live_addresses() -> set[Address]:
 
 
 def check_network(member: Member, own: Collection[Address]) -> Finding:
-    host = member.host
+    host = member.ip or member.host
     if member.is_on_loopback:
         return Finding("network", "skip", f"its host is {host}, which only this machine can reach")
     if host in map(str, own):

@@ -28,9 +28,11 @@ def site_for(site: Site, walker: Walker | None = None) -> dict[str, bytes]:
 def mirror(root: Path, files: Mapping[str, bytes], owned: tuple[str, ...]) -> None:
     """Writes the files that differ, and removes any others from the `owned` folders."""
     for name, content in files.items():
-        store(root / name, content, 0o755 if content.startswith(b"#!") else 0o644)
+        # The network's files hold its keys.
+        mode = 0o600 if name.startswith("network/") else 0o755 if content.startswith(b"#!") else 0o644
+        store(root / name, content, mode)
     for folder in owned:
-        for path in sorted((root / folder).rglob("*"), reverse=True):
+        for path in sorted([*(root / folder).rglob("*"), *root.glob(folder)], reverse=True):
             if not path.is_dir():
                 if path.relative_to(root).as_posix() not in files:
                     path.unlink()

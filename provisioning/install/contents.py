@@ -1,7 +1,7 @@
 """The files under `install/` in a bundle."""
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -14,10 +14,21 @@ INSTALLED_BUNDLE = Path("/opt/fogtrail/current/bundle")
 # The InfluxDB that a hub runs for itself. Not on 8086, where the machine may have one already.
 HUB_INFLUX = "http://127.0.0.1:8186"
 _FILES = Path(__file__).with_name("files")
+_NETWORK_PACKAGES = {
+    "settings.json": "iproute2",
+    # busybox has the DHCP client that finds a router on the cable.
+    "rules.nft": "nftables busybox",
+    "dnsmasq.conf": "dnsmasq-base",
+    "hostapd.conf": "hostapd iw wireless-regdb",
+    "mesh.conf": "wpasupplicant batctl iw wireless-regdb",
+    "wireguard.conf": "wireguard-tools",
+}
 
 
-def bundle_files(site: Site, member: Member | None, pins: Sequence[Pin] = ()) -> dict[str, bytes]:
-    """By path in the bundle. `member` is None for the hub."""
+def bundle_files(
+    site: Site, member: Member | None, pins: Sequence[Pin] = (), network: Collection[str] = ()
+) -> dict[str, bytes]:
+    """By path in the bundle. `member` is None for the hub. `network` has the paths of its network's files."""
     files = {"install/install.sh": shipped(_FILES / "install.sh")}
     for source, folder in (("system", "system"), ("node" if member else "hub", "units")):
         files |= {
@@ -31,6 +42,11 @@ def bundle_files(site: Site, member: Member | None, pins: Sequence[Pin] = ()) ->
             del files["install/units/fogtrail-influxdb.service"], files["install/units/influxdb.conf"]
             unit = "install/units/fogtrail-hub.service"
             files[unit] = files[unit].replace(f" --influx {HUB_INFLUX}".encode(), b"")
+    if network:
+        unit = "fogtrail-network.service"
+        files[f"install/units/{unit}"] = shipped(_FILES / "network" / unit)
+        needed = (packages for name, packages in _NETWORK_PACKAGES.items() if f"network/{name}" in network)
+        settings["packages"] = " ".join(dict.fromkeys(" ".join([settings["packages"], *needed]).split()))
     requirements = "".join(f"{line}\n" for line in ["# What the site's modules import.", *pins])
     return files | {
         "install/settings": shell_settings(settings),

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from fogtrail.errors import InputError
 from fogtrail.files.stored import store
 from provisioning.fleet.folder import Fleet
-from provisioning.install.machines import HUB, Machine
+from provisioning.install.machines import HUB, Machine, hub_machine, node_machine
 
 # The account that `flash` makes. It has no password, and sudo asks for none.
 ADMIN = "fogadmin"
@@ -44,8 +44,7 @@ class SshKeys:
     def write_config(self) -> None:
         """`ssh -F FLEET/ssh/config NODE` then logs in. It holds absolute paths, so each use writes it anew."""
         fleet = self._fleet
-        machines = [Machine(name, member.host, fleet.bundle(name)) for name, member in fleet.members.items()]
-        machines.append(Machine(HUB, fleet.hub_host, fleet.hub_bundle))
+        machines = [*(node_machine(fleet, name) for name in fleet.members), hub_machine(fleet)]
         lines = [
             "# Written by `fogtrail flash` and `fogtrail deploy`. Put your own settings in ~/.ssh/config."
         ]

@@ -10,6 +10,7 @@ from fogtrail.errors import InputError, RunError
 from provisioning.deploy.ansible import Ansible, Login
 from provisioning.deploy.rollout import Rollout, RolloutOptions, choose_machines
 from provisioning.fleet.folder import Fleet
+from provisioning.fleet.hosts import split_host
 from provisioning.install.ssh import SshKeys
 
 
@@ -25,6 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="how long users get to move away",
     )
     parser.add_argument("--replace", action="store_true", help="install over another node of the fleet")
+    parser.add_argument(
+        "--confirm-s",
+        type=int,
+        default=RolloutOptions.confirm_s,
+        metavar="N",
+        help="a machine that is not reached so soon after its network has changed goes back by itself",
+    )
+    parser.add_argument("--at", metavar="HOST", help="where the one node is now, if its address is to change")
     parser.add_argument("--dry-run", action="store_true", help="write the inventory, and list the machines")
     login = parser.add_argument_group("SSH", "A machine whose card `flash` made needs none of these.")
     login.add_argument("--user", metavar="NAME", help="an account that may use sudo")
@@ -36,6 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if not 0 <= args.drain_s < math.inf:
         raise InputError("--drain-s", f"{args.drain_s:g} is not a length of time", "Give 0 or more seconds.")
+    if not 10 <= args.confirm_s <= 3600:
+        raise InputError("--confirm-s", f"{args.confirm_s} is out of range", "Give 10 to 3600 seconds.")
+    at, port = split_host(args.at, "--at") if args.at else (None, None)
+    if at and (port or len(args.nodes) != 1):
+        raise InputError(
+            "--at", "is one machine's name or address", "Name that node, and give a port with --port."
+        )
     fleet = Fleet.open(args.fleet)
     keys = SshKeys(fleet)
     machines = choose_machines(fleet, keys, args.nodes)
@@ -44,9 +60,10 @@ def run(args: argparse.Namespace) -> int:
         print("\n".join(f"{machine.id}\t{machine.host}" for machine in machines))
         return 0
     missed = []
-    for outcome in Rollout(
-        fleet, ansible, RolloutOptions(args.runtime, args.drain_s, replace=args.replace)
-    ).run(machines):
+    options = RolloutOptions(
+        args.runtime, args.drain_s, replace=args.replace, confirm_s=args.confirm_s, at=at
+    )
+    for outcome in Rollout(fleet, ansible, options).run(machines):
         print(f"{outcome.machine.id}\t{outcome.state}\t{outcome.release}", flush=True)
         if outcome.state == "unreachable":
             missed.append(outcome.machine.id)

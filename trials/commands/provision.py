@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fogtrail.errors import InputError
 from fogtrail.site_file import load_site
+from fogtrail.site_network import network_summary
 
 log = logging.getLogger(__name__)
 
@@ -84,6 +85,11 @@ def run(args: argparse.Namespace) -> int:
         print(f"{name:<{width}}  {host}  {change}")
     for note in (*notes, *outcome.notes):
         log.info("note: %s", note)
+    if plan := outcome.network:
+        log.info("%s", network_summary(site))
+        log.info("Its password is in %s.", args.out / "network/wifi-password")
+        hub = f"{plan.subnet.hub}/{plan.subnet.whole.prefixlen}"
+        log.info("Put the hub on the site's cable, with the fixed address %s.", hub)
     _say_what_follows(args.out, {name: parts for name, parts in outcome.changes.items() if name != HUB})
     return 0
 

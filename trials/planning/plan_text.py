@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from device_client.positions.selection import is_live
 from fogtrail.site import Node, Site
+from fogtrail.site_network import network_summary
 from trials.planning.coverage import Stay, length_m
 from trials.planning.forecast import Crowding, Forecast
 from trials.planning.link_text import (
@@ -40,6 +41,9 @@ def plan_lines(site: Site, plan: Forecast, everything: bool = False) -> Iterator
     yield ""
     nodes = sorted(site.nodes, key=lambda node: -node.level)
     yield from capped(nodes, lambda shown: _aligned(_node_rows(shown, plan, everything)), "nodes", MOST_ROWS)
+    if site.has_access_points:
+        yield ""
+        yield network_summary(site)
     if site.walkers:
         handovers = sum(len(route.handovers) for route in plan.routes)
         yield ""

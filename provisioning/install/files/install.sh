@@ -1,11 +1,14 @@
 #!/bin/sh
 # Installs the bundle that this file is in, on Debian, Raspberry Pi OS or Ubuntu. Run it as root.
 #
-#   install.sh [stage|switch|back] [--runtime docker|process] [--not-before UNIX_TIME] [--replace]
+#   install.sh [stage|switch|confirm|back] [--runtime docker|process] [--not-before UNIX_TIME] [--replace]
+#              [--confirm-within SECONDS]
 #
-#   stage   gets a release ready beside the running one, and prints "staged ID" or "unchanged ID"
-#   switch  runs the staged release; if that does not come up, it goes back and exits with 3
-#   back    runs the last release that came up before this one
+#   stage    gets a release ready beside the running one, and prints "staged ID" or "unchanged ID"
+#   switch   runs the staged release; if that does not come up, it goes back and exits with 3. With
+#            --confirm-within, one that changes the network is tried in the background: it prints "pending ID"
+#   confirm  keeps such a release, which otherwise goes back by itself; or prints "pending ID" if it is too soon
+#   back     runs the last release that came up before this one
 #
 # With none of them it stages and switches. It may be cut short anywhere and run again: a folder counts only
 # once it has its `.complete` mark, and a release changes by the renaming of one link. Status 4 says that
@@ -18,6 +21,12 @@ ROOT=/opt/fogtrail
 UNITS=/etc/systemd/system
 START_S=300
 STEADY_S=5
+NETWORK_S=90
+NETWORK=fogtrail-network.service
+CHANGE=fogtrail-network-change.service
+# Holds the seconds within which a change of network must be confirmed. The second says that it has come up.
+UNCONFIRMED=$ROOT/unconfirmed
+CONFIRMABLE=/run/fogtrail-confirmable
 
 say() { printf '%s\n' "$*" >&2; }
 fail() { say "error: $*"; exit 1; }
@@ -74,6 +83,8 @@ wanted_packages() {
     is_installed chrony || is_installed ntpsec || is_installed ntp || echo systemd-timesyncd
     if [ "$role" = node ] && [ "$runtime" = docker ] && ! is_installed docker-ce; then
         echo docker.io
+        # From Debian 13 on, the `docker` command is a package of its own.
+        grep -qsx 'VERSION_ID="12"' /etc/os-release || ! grep -qsx ID=debian /etc/os-release || echo docker-cli
         # Docker starts no container on a kernel with AppArmor unless it can load its profile.
         if grep -qs Y /sys/module/apparmor/parameters/enabled; then echo apparmor; fi
     fi
@@ -107,7 +118,32 @@ install_packages() {
     fail "apt could not install$missing. Give this machine a way to the Internet until it has them."
 }
 
+# Before anything is fetched, since that may be by Wi-Fi.
+keep_wifi_up() {
+    command -v nmcli >/dev/null || return 0
+    put "$bundle/install/system/rejoin-wifi.sh" "$ROOT/rejoin-wifi.sh"
+    put "$bundle/install/system/fogtrail-wifi.service" "$UNITS/fogtrail-wifi.service"
+    systemctl --quiet --no-block enable --now fogtrail-wifi.service >&2 || true
+}
+
+find_gps_receivers() {
+    rules=/etc/udev/rules.d/61-fogtrail-gps.rules
+    case " $packages " in
+    *' gpsd '*) ! cmp -s "$bundle/install/system/gps.rules" "$rules" || return 0 ;;
+    *) rm -f "$rules" && return ;;
+    esac
+    put "$bundle/install/system/gps.rules" "$rules"
+    # For one that is plugged in already.
+    { udevadm control --reload && udevadm trigger --settle --subsystem-match=tty; } >&2 || return 0
+    for port in /dev/ttyUSB* /dev/ttyACM*; do
+        if udevadm info "$port" 2>/dev/null | grep -q FOGTRAIL_GPS; then
+            systemctl --no-block start "gpsdctl@${port##*/}.service" || true
+        fi
+    done
+}
+
 tune_system() {
+    find_gps_receivers
     put "$bundle/install/system/timesyncd.conf" /etc/systemd/timesyncd.conf.d/fogtrail.conf
     if is_installed systemd-timesyncd; then systemctl --quiet enable --now systemd-timesyncd >&2 || true; fi
     if grep -qsa 'Raspberry Pi' /proc/device-tree/model; then
@@ -183,6 +219,7 @@ make_release() {
     # The daemon may read its keys, and may change nothing.
     chown -R root:fogtrail "$release/bundle"
     chmod -R u=rwX,g=rX,o= "$release/bundle"
+    [ ! -d "$release/bundle/network" ] || chmod -R go= "$release/bundle/network"
     ln -s "$venv" "$release/venv"
     echo "$runtime" >"$release/runtime"
     chmod 755 "$release"
@@ -204,6 +241,8 @@ stage() {
     python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
         give_up "fogtrail needs Python 3.11. Use Debian 12, Raspberry Pi OS Bookworm, Ubuntu 24.04 or later."
     refuse_another_machine
+    [ ! -e "$UNCONFIRMED" ] || fail "an earlier change of network is still being tried. Run this again in a few minutes."
+    keep_wifi_up
     runtime=${runtime:-$(cat "$ROOT/current/runtime" 2>/dev/null || echo docker)}
     raise_clock
     install_packages
@@ -241,6 +280,34 @@ install_units() {
     systemctl daemon-reload
 }
 
+# The service keeps a copy of the files that it runs.
+changes_network() {
+    if [ -d "$1/bundle/network" ]; then
+        ! systemctl --quiet is-active "$NETWORK" || ! diff -r "$1/bundle/network" /run/fogtrail-network/files >/dev/null 2>&1
+    else
+        [ -e "$UNITS/$NETWORK" ]
+    fi
+}
+
+remove_network() {
+    [ -e "$UNITS/$NETWORK" ] || return 0
+    systemctl --quiet disable --now "$NETWORK" && rm "$UNITS/$NETWORK"
+}
+
+# Left alone if it is the same, or every upgrade would cut the walkers and the operator off.
+start_network() {
+    has_new_network=''
+    [ -d "$1/bundle/network" ] || { remove_network; return; }
+    put "$1/bundle/install/units/$NETWORK" "$UNITS/$NETWORK"
+    changes_network "$1" || return 0
+    has_new_network=yes
+    systemctl daemon-reload && systemctl --quiet enable "$NETWORK" && systemctl restart "$NETWORK"
+}
+
+network_comes_up() {
+    [ -z "$has_new_network" ] || "$1/venv/bin/python" -I -m provisioning.network.node --wait "$NETWORK_S" "$1/bundle/network"
+}
+
 comes_up() {
     steady=0
     for _ in $(seq "$START_S"); do
@@ -264,14 +331,15 @@ run_release() {
     # Or the restarts of a broken release would count against this one.
     systemctl reset-failed $units 2>/dev/null
     since=$(date +%s)
-    if point "$ROOT/current" "$1" && install_units "$1" && systemctl --quiet enable $units &&
-        systemctl --no-block start $units && comes_up; then
+    # There is nothing further back, so an earlier release runs with whatever network it can get.
+    if point "$ROOT/current" "$1" && start_network "$1" && { network_comes_up "$1" || [ "${2-}" = back ]; } &&
+        install_units "$1" && systemctl --quiet enable $units && systemctl --no-block start $units && comes_up; then
         touch "$1/.came-up" && sync -f "$1"
         return
     fi
     say "Release ${1##*/} did not come up. Its last words:"
     # Mosquitto logs an unexpected end for each neighbour that hangs up, which would bury the cause.
-    for unit in $units; do
+    for unit in $units $NETWORK; do
         journalctl --no-pager --quiet --output cat --since "@$since" --unit "$unit" |
             grep -v 'unexpected eof while reading' | tail -n 15 >&2
     done
@@ -286,15 +354,29 @@ forget_old_releases() {
 }
 
 back() {
-    [ -e "$ROOT/previous/.complete" ] || fail "there is no earlier release to go back to."
+    if [ ! -e "$ROOT/previous/.complete" ]; then
+        # The machine at least gets back the network that it had.
+        [ ! -e "$UNITS/$NETWORK" ] || { rm -f "$ROOT/current/.came-up" && remove_network; }
+        fail "there is no earlier release to go back to."
+    fi
     rm -f "$ROOT/current/.came-up"
-    run_release "$(readlink "$ROOT/previous")" || fail "the earlier release did not come up either."
+    run_release "$(readlink "$ROOT/previous")" back || fail "the earlier release did not come up either."
     echo "back $(basename "$(readlink "$ROOT/current")")"
 }
 
 switch() {
     [ -e "$ROOT/staged/.complete" ] || fail "nothing is staged. Run this with \`stage\` first."
     release=$(readlink "$ROOT/staged")
+    if [ -n "$confirm_s" ] && changes_network "$release"; then
+        put "$release/bundle/install/system/$CHANGE" "$UNITS/$CHANGE"
+        systemctl --quiet enable "$CHANGE"
+        rm -f "$CONFIRMABLE" "$ROOT/network-change.log"
+        echo "$confirm_s" >"$UNCONFIRMED"
+        sync -f "$ROOT"
+        systemctl --no-block restart "$CHANGE"
+        echo "pending ${release##*/}"
+        return
+    fi
     if [ -e "$ROOT/current/.came-up" ] && [ "$(readlink "$ROOT/current")" != "$release" ]; then
         point "$ROOT/previous" "$(readlink "$ROOT/current")"
     fi
@@ -308,15 +390,58 @@ switch() {
     echo "running ${release##*/}"
 }
 
+runs_staged() { [ "$(readlink "$ROOT/current")" = "$(readlink "$ROOT/staged")" ] && [ -e "$ROOT/current/.came-up" ]; }
+
+# Run by systemd, since the connection that asked for it may not outlive the change.
+try() {
+    # For the answer to get out first.
+    sleep 5
+    # In a shell of its own, where `set -e` holds although its result is tested.
+    if runs_staged || sh "$0" switch; then
+        touch "$CONFIRMABLE"
+        for _ in $(seq "$(cat "$UNCONFIRMED")"); do
+            [ -e "$UNCONFIRMED" ] || break
+            sleep 1
+        done
+        # Whoever removes this first, this or `confirm`, decides.
+        if rm "$CONFIRMABLE" 2>/dev/null; then
+            say "Nobody reached this machine on its new network within $(cat "$UNCONFIRMED") s."
+            sh "$0" back || true
+        fi
+    fi
+    rm -f "$UNCONFIRMED"
+    sync -f "$ROOT"
+}
+
+# It never waits, since a connection that is older than the change says nothing of the new network.
+confirm() {
+    if [ -e "$UNCONFIRMED" ] && ! rm "$CONFIRMABLE" 2>/dev/null; then
+        echo "pending $(basename "$(readlink "$ROOT/staged")")"
+        return
+    fi
+    rm -f "$UNCONFIRMED"
+    sync -f "$ROOT"
+    release=$(basename "$(readlink "$ROOT/current")")
+    runs_staged && echo "running $release" && return
+    cat "$ROOT/network-change.log" >&2
+    if [ -e "$ROOT/current/.came-up" ]; then
+        echo "back $release"
+    elif [ ! -e "$ROOT/previous" ]; then
+        echo "back the network that it had"
+    fi
+    exit 3
+}
+
 main() {
-    step=all runtime='' not_before=0 replace=''
+    step=all runtime='' not_before=0 replace='' confirm_s=''
     while [ $# -gt 0 ]; do
         case "$1 ${2-}" in
-        'stage '* | 'switch '* | 'back '*) step=$1 ;;
+        'stage '* | 'switch '* | 'back '* | 'try '* | 'confirm '*) step=$1 ;;
+        '--confirm-within '[0-9]*) confirm_s=$2 && shift ;;
         '--runtime docker' | '--runtime process') runtime=$2 && shift ;;
         '--not-before '[0-9]*) not_before=$2 && shift ;;
         '--replace '*) replace=yes ;;
-        *) sed -n '2,8s/^# \{0,1\}//p' "$0" >&2 && exit 2 ;;
+        *) sed -n '2,11s/^# \{0,1\}//p' "$0" >&2 && exit 2 ;;
         esac
         shift
     done
@@ -327,6 +452,10 @@ main() {
     mkdir -p "$ROOT/releases" "$ROOT/venvs"
     # A dropped SSH connection must not leave the node stopped.
     trap '' HUP
+    case $step in
+    try) try; return ;;
+    confirm) confirm; return ;;
+    esac
     exec 9>"$ROOT/.lock"
     flock --nonblock 9 || { say "Waiting for another installation to end." && flock 9; }
     case $step in

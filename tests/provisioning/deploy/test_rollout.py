@@ -43,7 +43,7 @@ class Machines:
         machines = choose_machines(fleet, SshKeys(fleet), [])
         return [outcome.state for outcome in Rollout(fleet, self, RolloutOptions()).run(machines)]
 
-    def run(self, machine, step, options=()):
+    def run(self, machine, step, options=(), at=None):
         self.steps.append(f"{step} {machine.id}")
         answer = (self._answers if machine.id == "gate" else GOOD)[step]
         if answer is KeyboardInterrupt:

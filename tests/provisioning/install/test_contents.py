@@ -26,8 +26,9 @@ FILES = bundle_files(SITE, None) | bundle_files(SITE, MEMBER)
 UNITS = {Path(name).name: text.decode() for name, text in FILES.items() if name.endswith(".service")}
 
 
-def test_shellcheck_accepts_the_installer():
-    subprocess.run([program("shellcheck"), "-"], input=FILES["install/install.sh"], check=True)
+@pytest.mark.parametrize("script", ["install/install.sh", "install/system/rejoin-wifi.sh"])
+def test_shellcheck_accepts_the_scripts(script):
+    subprocess.run([program("shellcheck"), "-"], input=FILES[script], check=True)
 
 
 @pytest.mark.parametrize("runtime", ["docker", "process"])
@@ -43,7 +44,8 @@ def test_systemd_accepts_the_units(tmp_path, runtime):
     assert done.returncode == 0 and "fogtrail" not in done.stderr, done.stderr
 
 
-@pytest.mark.parametrize("name", UNITS)
+# That one runs the installer.
+@pytest.mark.parametrize("name", sorted(UNITS.keys() - {"fogtrail-network-change.service"}))
 def test_systemd_finds_each_unit_well_confined(tmp_path, name):
     (tmp_path / name).write_text(UNITS[name])
     command = [program("systemd-analyze"), "security", "--offline=yes", "--threshold=25", tmp_path / name]
