@@ -1,4 +1,7 @@
-"""The paper's model of time, device energy and migration cost. Times are in seconds, energies in joules."""
+"""The paper's model of time, device energy and migration cost, and the nodes' own energy and money.
+
+Times are in seconds, and energies in joules.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise, product
@@ -8,6 +11,7 @@ from typing import NamedTuple, Protocol
 from fogtrail.application import ACTUATOR, SENSOR, Application
 from fogtrail.routes import DEVICE, Topology
 from fogtrail.site import Links, Model
+from fogtrail.tariffs import USUAL_TARIFF, ServerCost, Tariff
 
 # Each module's node, or DEVICE. Modules that are missing are left out of every cost.
 Placement = Mapping[str, str]
@@ -70,9 +74,64 @@ class CostModel:
         self.app, self.topology, self.controller = app, topology, controller
         self.links, self.model, self.standbys = links, model, standbys or {}
         self._routes: dict[tuple[str, str], Route] = {}
+        self._prices: dict[tuple[str, str], float] = {}
 
     def weighted(self, cost: Cost) -> float:
         return weighted_cost(self.model, cost.time_s, cost.energy_j)
+
+    @property
+    def counts_servers(self) -> bool:
+        """Whether the nodes' energy or money has any weight. The paper gives them none."""
+        return bool(self.model.server_energy_weight or self.model.money_weight)
+
+    def weighted_module(self, module: str, node: str, placement: Placement) -> float:
+        """`module`, weighted, with what it costs the nodes."""
+        return self.weighted(self.module(module, node, placement)) + self.weighted_servers(
+            module, node, placement
+        )
+
+    def weighted_task(self, placement: Placement) -> float:
+        """`task`, weighted, with what it costs the nodes."""
+        total = self.weighted(self.task(placement))
+        if self.counts_servers:
+            where = {**placement, ACTUATOR: DEVICE}
+            total += sum(self.weighted_servers(name, node, placement) for name, node in where.items())
+        return total
+
+    def weighted_servers(self, module: str, node: str, placement: Placement) -> float:
+        if not self.counts_servers:
+            return 0.0
+        energy_j, money = self.on_servers(module, node, placement)
+        return self.model.server_energy_weight * energy_j + self.model.money_weight * money
+
+    def on_servers(self, module: str, node: str, placement: Placement) -> ServerCost:
+        """What one task costs the nodes: running the module, and sending its inputs from node to node.
+
+        Unlike time, these add up over the modules of a schedule.
+        """
+        run = (
+            ServerCost()
+            if node == DEVICE
+            else self._tariff(node).of_work(self.execution(module, node).time_s)
+        )
+        money = run.money
+        for flow in self.app.flows_into[module]:
+            if (source := DEVICE if flow.source == SENSOR else placement.get(flow.source)) is not None:
+                money += self.sending_price(flow.bytes, source, node)
+        return ServerCost(run.energy_j, money)
+
+    def sending_price(self, size_bytes: float, source: str, destination: str) -> float:
+        """Each node on the way charges for what it sends on to another."""
+        first, last = (self.controller if end == DEVICE else end for end in (source, destination))
+        if (per_byte := self._prices.get((first, last))) is None:
+            senders = self.topology.path(first, last)[:-1] if first != last else ()
+            per_byte = self._prices[first, last] = sum(
+                self._tariff(node).of_work(0, 1).money for node in senders
+            )
+        return size_bytes * per_byte
+
+    def _tariff(self, node: str) -> Tariff:
+        return self.topology.places[node].tariff or USUAL_TARIFF
 
     def route(self, source: str, destination: str) -> Route:
         route = self._routes.get((source, destination))

@@ -7,6 +7,7 @@ import msgspec
 from fogtrail.geo import distance_m
 from fogtrail.node_index import NodeIndex
 from fogtrail.site import ClusterRule, Node, share_cluster
+from fogtrail.tariffs import USUAL_TARIFF, Tariff
 
 # Stands where a node's id would, for the user's own device. No id can hold an `@`.
 DEVICE = "@device"
@@ -20,6 +21,20 @@ class TreePosition(msgspec.Struct, frozen=True):
     mips: float
     parent: str | None = None
     members: tuple[str, ...] = ()
+    # Left out of messages where it is the default.
+    tariff: Tariff | msgspec.UnsetType = msgspec.UNSET
+
+    @classmethod
+    def of(cls, node: Node, parent: str | None = None, members: tuple[str, ...] = ()) -> "TreePosition":
+        tariff = Tariff.of(node)
+        return cls(
+            node.id,
+            node.level,
+            node.mips,
+            parent,
+            members,
+            msgspec.UNSET if tariff == USUAL_TARIFF else tariff,
+        )
 
 
 def next_hop(
@@ -73,7 +88,7 @@ class SettledHierarchy:
 
     def place(self, node: Node) -> TreePosition:
         members = tuple(sorted(self.members(node)))
-        return TreePosition(node.id, node.level, node.mips, self.parent(node), members)
+        return TreePosition.of(node, self.parent(node), members)
 
 
 class Topology:

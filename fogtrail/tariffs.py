@@ -47,3 +47,6 @@ class Tariff(msgspec.Struct, frozen=True):
         return ServerCost(
             work.energy_j + seconds * self.idle_w, work.money + idle_s * self.price_per_hour / 3600
         )
+
+
+USUAL_TARIFF = Tariff()

@@ -47,7 +47,7 @@ def by_schedule_and_rank(request: Request, ready: list[Server]) -> list[str]:
 def cheapest(request: Request, module: str, servers: list[Server], assumed: dict[str, str]) -> Server:
     costs, placement = request.costs, {**request.placement, **assumed}
     fitting = (server for server in servers if request.fits(module, server))
-    return min(fitting, key=lambda server: costs.weighted(costs.module(module, server.id, placement)))
+    return min(fitting, key=lambda server: costs.weighted_module(module, server.id, placement))
 
 
 def move_within_epsilon(request: Request, module: str, servers: list[Server]) -> None:

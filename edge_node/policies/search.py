@@ -19,7 +19,7 @@ class Found(NamedTuple):
 
 
 class Search:
-    """Minimises the paper's weighted cost of a task, plus `toll(module, node)` for each of the request's modules.
+    """Minimises the weighted cost of a task, plus `toll(module, node)` for each of the request's modules.
 
     Each of the request's modules may stay where it is, or go to one of `servers` that has room. The room that a
     module leaves is not offered to the others, since it is held until the move has ended.
@@ -40,6 +40,7 @@ class Search:
         self._tolls = {name: self._options(name, toll) for name, _ in self._steps}
         self._onward: dict[str, dict[str, float]] = {}
         self._users: dict[str, list[str]] = {node: [] for node in self._servers}
+        self._counts_servers = request.costs.counts_servers
         self._best: Found | None = None
         self._limit = self._steps_left = math.inf
 
@@ -88,6 +89,8 @@ class Search:
                 self._app, [*self._users[node], module]
             ):
                 own = costs.module(module, node, self._placement)
+                if self._counts_servers:
+                    toll += costs.weighted_servers(module, node, self._placement)
                 cost = Cost(max(dearest.time_s, own.time_s), max(dearest.energy_j, own.energy_j))
                 rest = self._onward[module][node] if module in self._onward else onward
                 branches.append((spent + toll + costs.weighted(cost) + rest, node, toll, cost, rest))

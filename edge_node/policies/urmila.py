@@ -35,7 +35,7 @@ def _choose(view: View, request: Request, module: str) -> None:
     costs = request.costs
 
     def cost_on(node: str) -> float:
-        return costs.weighted(costs.module(module, node, request.placement))
+        return costs.weighted_module(module, node, request.placement)
 
     fitting = (server for server in view.servers if request.fits(module, server))
     best = min(fitting, key=lambda server: cost_on(server.id), default=None)

@@ -193,5 +193,5 @@ class Request:
         return self.costs.topology.places[self.placement[module]].level
 
     def weighted_cost(self, changes: dict[str, str] | None = None) -> float:
-        """The paper's cost of one task, with these modules elsewhere."""
-        return self.costs.weighted(self.costs.task({**self.placement, **(changes or {})}))
+        """The weighted cost of one task, with these modules elsewhere."""
+        return self.costs.weighted_task({**self.placement, **(changes or {})})

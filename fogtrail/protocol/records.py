@@ -166,6 +166,12 @@ class NodeStatus(Record, tag="NodeStatus"):
     backup_mb: float | None = None
     # Since the last status: the time in modules that replayed inputs for backups.
     replay_ms: float | None = None
+    # Only in a simulation: the time that it covers, the modelled energy and cost, and the work's part of each.
+    period_s: float | None = None
+    modelled_j: float | None = None
+    cost: float | None = None
+    active_j: float | None = None
+    active_cost: float | None = None
 
 
 LinkKind = Literal["link", "backhaul-out", "backhaul-in", "radio", "up", "down"]

@@ -51,7 +51,7 @@ class Clustering:
         self._retrying = Alarm(context.agenda, self._retry)
         # The latest advert of each neighbour that is up.
         self.adverts: dict[str, Advert] = {}
-        self.place = TreePosition(context.node.id, context.node.level, context.node.mips)
+        self.place = TreePosition.of(context.node)
         self.children: list[str] = []
         self.beneath: tuple[str, ...] = ()
 
@@ -142,7 +142,7 @@ class Clustering:
         higher = (node for node in nodes if node.level > me.level)
         parent = min(higher, key=lambda n: (parent_rank(me, n), self._peers[n.id].round_trip_s), default=None)
         members = tuple(node.id for node in nodes if share_cluster(me, node, rule))
-        self.place = TreePosition(me.id, me.level, me.mips, parent.id if parent else None, members)
+        self.place = TreePosition.of(me, parent.id if parent else None, members)
         self.children = [node.id for node in nodes if self.adverts[node.id].card.place.parent == me.id]
         self.beneath = tuple(
             sorted({n for child in self.children for n in (child, *self.adverts[child].beneath)})

@@ -122,7 +122,7 @@ def _is_crowded(view: View, request: Request) -> bool:
 
 def _is_as_good_as_it_gets(view: View, request: Request, cost: float) -> bool:
     """It spares most reviews their search. A much faster node in view could still be worth the way."""
-    if any(request.level_of(module) > 1 for module in request.modules):
+    if request.costs.counts_servers or any(request.level_of(module) > 1 for module in request.modules):
         return False
     fastest = max(view.servers, key=lambda server: server.mips).id
     return all(cost <= _cost_on(request, node) for node in (request.costs.controller, fastest))

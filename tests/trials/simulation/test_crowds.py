@@ -34,7 +34,6 @@ def check_spans(trial, spans):
         assert start_s - 0.01 <= min(times_s) <= start_s + 1 / rate_hz + 0.01
 
 
-@pytest.mark.soak
 def test_walkers_come_and_go_on_the_files_clock(tmp_path):
     site = write_site(tmp_path, TABLE + "late,200,0,0\nlate,201,1,1\n")
     with trials.simulate(site, 12, tmp_path / "t") as trial:

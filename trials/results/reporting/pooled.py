@@ -53,7 +53,9 @@ METRICS = (
     Metric("migrations per walker", "", "migrations", per="devices"),
     Metric("state sent between nodes", "MB", "traffic_bytes.state", 1e-6),
     Metric("nodes' modelled energy", "J", "servers.energy_j"),
+    Metric("nodes' active energy", "J", "servers.active_energy_j"),
     Metric("nodes' cost", "", "servers.cost"),
+    Metric("nodes' active cost", "", "servers.active_cost"),
 )
 
 

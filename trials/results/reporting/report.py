@@ -12,6 +12,7 @@ from fogtrail.site import Site
 from trials.results.reporting import appendix, gaps, links, plots
 from trials.results.reporting.page import Cell, Page, number
 from trials.results.reporting.profile import MOST_WALKS, PARTS, Profile, read_walks
+from trials.results.reporting.servers import add_servers
 from trials.results.reporting.standbys import add_standbys
 from trials.results.reporting.style import paper_style
 from trials.results.reporting.walk_map import walk_map
@@ -86,6 +87,7 @@ def _compose(trial: Trial, totals: Totals, summary: dict[str, Any]) -> Page:
     page.section("Devices and nodes")
     appendix.add_devices(page, totals, profile, handovers, moves)
     appendix.add_nodes(page, trial)
+    add_servers(page, trial)
     gaps.add_gaps(page, trial, totals)
     appendix.add_events(page, events)
     appendix.add_setup(page, trial, site, summary)

@@ -12,6 +12,7 @@ from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus
 from trials.results.store import schema
 from trials.results.store.freshness import freshness_figures
 from trials.results.store.paper_metrics import paper_metrics
+from trials.results.store.servers import server_figures
 from trials.results.store.standbys import backup_figures, standby_figures
 from trials.results.store.stored_trial import StoredTrial
 from trials.results.store.totals import Totals, count
@@ -73,6 +74,7 @@ def summarise(trial: StoredTrial, totals: Totals | None = None) -> dict[str, Any
         "failed_migrations": sum(event.kind == "migration-failed" for event in events),
         "standbys": standby_figures(events),
         "backups": backup_figures(trial),
+        "servers": server_figures(trial),
         "overloaded": any(event.kind == "overloaded" for event in events),
         "states_lost": sum(event.kind == "state-lost" for event in events),
         "sensor_gaps": sum(event.kind == "gap" for event in events),

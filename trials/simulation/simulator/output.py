@@ -58,11 +58,13 @@ def simulate_into(folder: Path, simulation: Simulation, details: dict[str, Any])
 def _positions(simulation: Simulation) -> Iterator[Position]:
     """As the devices would report them, noise and all."""
     site, seconds = simulation.site, simulation.seconds
-    step_s = math.ceil(seconds * len(site.walkers) / _MOST_POSITIONS)
+    walked_s = sum(walker.until_s(seconds) - walker.start_s for walker in site.walkers)
+    step_s = math.ceil(walked_s / _MOST_POSITIONS)
     for walker in site.walkers:
         walk, noise = simulation.walks[walker.id], GpsNoise(walker.gps_noise_m, f"{site.seed}/{walker.id}")
-        for time_s in (*range(0, math.ceil(seconds), step_s), seconds):
-            fix = noise.apply(walk.read(time_s), time_s)
+        start_s, end_s = walker.start_s, walker.until_s(seconds)
+        for time_s in (start_s, *range(int(start_s // step_s + 1) * step_s, math.ceil(end_s), step_s), end_s):
+            fix = noise.apply(walk.read(time_s - start_s), time_s - start_s)
             speed_mps = math.hypot(fix.east_mps, fix.north_mps)
             yield Position(float(time_s), walker.id, fix.lat, fix.lon, fix.accuracy_m, speed_mps)
 
