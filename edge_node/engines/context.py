@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 from edge_node.engines.configuration import Configuration
 from edge_node.engines.events import NodeEffect
+from edge_node.engines.pacing.held_values import HeldValues
+from edge_node.engines.pacing.pacer import Pacer
 from edge_node.engines.state_mirror import StateMirror
 from edge_node.policies import Policy
 from fogtrail.agenda import Agenda
@@ -51,6 +53,9 @@ class Context:
     new_store: Callable[[Application, str], StateMirror]
     agenda: Agenda[NodeEffect]
     outbox: deque[Packet]
+    # What all transfers of state share.
+    pacer: Pacer
+    held_values: HeldValues
 
     @property
     def now(self) -> float:

@@ -26,6 +26,9 @@ from edge_node.engines.events import (
 from edge_node.engines.hosting.host import Host
 from edge_node.engines.liveness import Liveness
 from edge_node.engines.migration.fault_injection import MoveFaults
+from edge_node.engines.pacing.congestion import DelayWindow, FixedWindow
+from edge_node.engines.pacing.held_values import HeldValues
+from edge_node.engines.pacing.pacer import Pacer
 from edge_node.engines.state_mirror import StateMirror
 from edge_node.policies import Policy
 from fogtrail.agenda import Agenda
@@ -57,6 +60,8 @@ from fogtrail.site import Node, Site
 
 # Routes can loop for a moment while the hierarchy changes.
 _MOST_HOPS = 80
+# What is left of transfers and of dropped copies may take this share of the memory for modules, or else this much.
+_REMNANTS_SHARE, _REMNANTS_MB = 0.1, 256
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,8 @@ class NodeSetup:
     load_policy: Callable[[str], Policy]
     new_store: Callable[[Application, str], StateMirror] = lambda _app, _module: StateMirror()
     new_outlook: Callable[[Context, Clustering], Outlook] = Neighbourhood
+    # Takes `limits.chunk_kb` in bytes.
+    new_window: Callable[[int], FixedWindow] = DelayWindow
 
 
 class NodeEngine:
@@ -86,6 +93,8 @@ class NodeEngine:
     def __init__(self, setup: NodeSetup) -> None:
         site = setup.site
         self._configuration = NodeConfiguration(setup.node, site.policy, site.migration, setup.load_policy)
+        agenda: Agenda[NodeEffect] = Agenda()
+        remnants_mb = _REMNANTS_SHARE * setup.node.ram_mb if setup.node.ram_mb else _REMNANTS_MB
         self.context = context = Context(
             id=setup.node.id,
             incarnation=setup.incarnation,
@@ -93,8 +102,10 @@ class NodeEngine:
             configuration=self._configuration,
             random=setup.random,
             new_store=setup.new_store,
-            agenda=Agenda(),
+            agenda=agenda,
             outbox=deque(),
+            pacer=Pacer(agenda, setup.node.id, lambda: setup.new_window(site.limits.chunk_kb * 1024)),
+            held_values=HeldValues(agenda, remnants_mb * 2**20),
         )
         self._move_faults = MoveFaults(context.random)
         self.liveness = Liveness(context)

@@ -42,6 +42,17 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
     changed_at: int
     size: int | None
     data: bytes
+    # In place of `data`: this many bytes of the block that the receiver said that it holds here.
+    held: int = 0
+
+
+class Block(msgspec.Struct, array_like=True, gc=False):
+    """A part of a value that is yet to be sent."""
+
+    key: str
+    offset: int
+    size: int
+    digest: bytes
 
 
 class StateMessage(msgspec.Struct, array_like=True, gc=False):
@@ -71,6 +82,18 @@ class Chunk(StateMessage, tag="chunk"):
     last: bool
     # One for each output, or none.
     stamps: Stamps = []
+    # How often it was sent before. None from, or by way of, a node that reads only plain chunks.
+    attempt: int | None = None
+    # These three, and held pieces, are for a `CodedChunk` only.
+    asks: list[Block] = []
+    # `outputs` and `pieces`, as a pair in MessagePack, compressed with zlib.
+    deflated: bytes = b""
+    # The last output is cut short, and is the next chunk's first.
+    output_goes_on: bool = False
+
+
+class CodedChunk(Chunk, tag="coded"):
+    """A chunk that a node of the first release must drop, since it would misread it."""
 
 
 class Got(StateMessage, tag="got"):
@@ -79,6 +102,9 @@ class Got(StateMessage, tag="got"):
     transfer: int
     index: int
     complete: int
+    attempt: int | None = None
+    # The places in its `asks` of the blocks that need not be sent.
+    held: list[int] = []
 
 
 class Mismatch(StateMessage, tag="mismatch"):
@@ -120,4 +146,4 @@ class Compared(StateMessage, tag="compared"):
     position: int
 
 
-StateBody = Want | Chunk | Got | Mismatch | Need | Compare | Compared | Holds | Stepped
+StateBody = Want | Chunk | CodedChunk | Got | Mismatch | Need | Compare | Compared | Holds | Stepped

@@ -8,15 +8,13 @@ from edge_node.engines.events import EnteredPhase
 from edge_node.engines.execution.instance import Instance
 from edge_node.engines.execution.journal import Journal
 from edge_node.engines.migration.phases import MoveMachine
-from edge_node.engines.migration.transfer import WINDOW, StateChannel, TransferSender
+from edge_node.engines.migration.transfer import StateChannel, TransferSender
 from edge_node.engines.state_mirror import Changes, size_bytes
 from fogtrail.agenda import Alarm
 from fogtrail.network.demand import INPUT_ENVELOPE_BYTES
 from fogtrail.protocol.plan import Assignment, Copy
 from fogtrail.protocol.state import INPUTS_KEY, Got, Holds, Mismatch, StateBody
 
-# A move is waited for and a checkpoint is not, so a large one only trickles while a move needs the link.
-_WINDOW_BESIDE_A_MOVE = 1
 # A standby is sent its inputs this many times in `checkpoint_s`, so that it has little left to replay.
 _STANDBY_SENDS = 10
 # The weight of the latest interval in the estimate of what inputs save.
@@ -132,9 +130,6 @@ class CheckpointSender:
         if isinstance(message, Holds):
             self._hear_holds(target, message)
         elif isinstance(message, Got) and target.sending:
-            # The move may itself be waiting for a second backup to fill.
-            gives_way = self.held_from is not None and len(self._targets) == 1
-            target.sending.window = _WINDOW_BESIDE_A_MOVE if gives_way else WINDOW
             target.sending.got(message)
         elif isinstance(message, Mismatch) and target.sending and message.transfer == target.sending.number:
             target.sending.cancel()

@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 from edge_node.engines.context import Context
+from edge_node.engines.migration.chunking import carried_bytes
 from fogtrail.protocol.state import Chunk
 
 StandbyOutcome = Literal["used", "unused", "gave-way", "ended"]
@@ -23,8 +24,7 @@ class StandbyAccount:
 
     def received(self, chunk: Chunk) -> None:
         """Repeats count too."""
-        self.received_bytes += sum(len(item[0]) for _, item in chunk.outputs)
-        self.received_bytes += sum(len(piece.key) + len(piece.data) for piece in chunk.pieces)
+        self.received_bytes += carried_bytes(chunk)
 
     def settle(self, outcome: StandbyOutcome, state_bytes: int) -> None:
         context = self._context

@@ -1,26 +1,43 @@
-"""Moves a snapshot between two copies, in chunks, with a small window and resending."""
+"""Moves a snapshot between two copies, in chunks, when the link's pacer gives it a turn."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from msgspec.structs import astuple, replace
+
 from edge_node.engines.context import Context
+from edge_node.engines.migration.chunking import (
+    Assembler,
+    Cutter,
+    Outputs,
+    carried_bytes,
+    entry_bytes,
+    is_coded,
+)
+from edge_node.engines.pacing.pacer import Departure, Urgency
 from edge_node.engines.state_mirror import Changes
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.plan import Copy
-from fogtrail.protocol.state import Chunk, Got, Header, Mismatch, Piece, StateBody
-from fogtrail.protocol.tasks import Item
+from fogtrail.protocol.state import Chunk, CodedChunk, Got, Header, Mismatch, Purpose, StateBody
 
-# In units of `limits.chunk_kb`, so 1 MiB by default: enough to fill a 50 ms round trip at 20 MB/s, and soon
-# handled on arrival.
-WINDOW = 16
-# A chunk costs more to handle than its bytes do. So on a link that carries a whole window in this time, where
-# a larger one holds nothing up, it takes several units.
-_FAST_S = 0.15
-_MOST_UNITS, _MOST_CHUNK_KB = 4, 256
-# What a key or an output adds to a chunk besides its own bytes, roughly.
-_ENTRY_BYTES = 16
+# How many chunks a receiver keeps beyond a missing one; and how many one of the first release does.
+_MOST_AHEAD, _MOST_AHEAD_RELEASED = 1024, 32
+# A chunk's address, with the headers of MQTT, TCP and IP.
+_ENVELOPE_BYTES = 200
+_BRIEF_BYTES = 64 << 10
+# In bytes a second. On a faster link, a Pi takes longer to hash or to compress than to send.
+_HASHING_PAYS_BELOW, _COMPRESSING_PAYS_BELOW = 25e6, 8e6
+_URGENCIES: dict[Purpose, Urgency] = {
+    "restore": Urgency.STOPPED,
+    "final": Urgency.STOPPED,
+    "keys": Urgency.STOPPED,
+    "fill": Urgency.STOPPED,
+    "inputs": Urgency.BRIEF,
+    "base": Urgency.MOVE,
+    "round": Urgency.MOVE,
+    "checkpoint": Urgency.BACKGROUND,
+}
 
 
 @dataclass
@@ -34,6 +51,8 @@ class StateChannel:
     epoch: int
     peer: Copy
     transfers: int = 0
+    # Whether the other end, or a node on the way, reads only plain chunks. None until it has answered.
+    is_plain: bool | None = None
 
     @property
     def address(self) -> tuple[str, int, str, int, int]:
@@ -44,116 +63,161 @@ class StateChannel:
         self.context.send(self.peer.node, message)
 
 
+@dataclass(slots=True)
+class _Unacknowledged:
+    chunk: Chunk
+    # Of its latest attempt.
+    departure: Departure
+
+
 class TransferSender:
-    """One transfer. It never gives up by itself: the plan says when the other end no longer matters."""
+    """One transfer. It never gives up by itself: the plan says when the other end no longer matters.
+
+    A chunk is sent again when one that left after it has arrived. In silence only the oldest is, as a probe.
+    While it waits for its turn it sends empty chunks, so that the receiver knows it to be alive.
+    """
 
     def __init__(
         self,
         channel: StateChannel,
         header: Header,
-        outputs: list[tuple[int, Item]],
+        outputs: Outputs,
         changes: Changes,
         on_done: Callable[[], None],
     ) -> None:
         channel.transfers += 1
-        self.number, self.header, self.window = channel.transfers, header, WINDOW
-        self._channel, self._on_done = channel, on_done
-        self._outputs, self._changes = deque(outputs), changes
-        self._keys = deque(changes)
-        self._rest_of_value: deque[Piece] = deque()
-        self._unacknowledged: dict[int, Chunk] = {}
-        self._sent = self._complete = 0
-        # For each chunk from `_complete` on: its units, and when it was first sent.
-        self._in_flight: deque[tuple[int, float]] = deque()
-        self._units = 1
-        self._has_more = True
-        self._retry_s = self._patience_s = 2 * channel.context.settings.timing.retry_s
-        self._alarm = Alarm(channel.context.agenda, self._resend)
-        self._alarm.set(self._patience_s)
-        self._fill()
+        self.number, self.header = channel.transfers, header
+        self.device, self.module = channel.device, channel.module
+        self._channel, self._context, self._on_done = channel, channel.context, on_done
+        self._cutter = Cutter(outputs, changes)
+        self.urgency = _URGENCIES[header.purpose]
+        if self._cutter.left_bytes <= _BRIEF_BYTES:
+            self.urgency = min(self.urgency, Urgency.BRIEF)
+        # By index, in the order of their latest departures; and those that wait to be sent again.
+        self._unacknowledged: dict[int, _Unacknowledged] = {}
+        self._lost: dict[int, Chunk] = {}
+        self._sent = self._complete = self._silences = 0
+        self._has_more = self._is_open = True
+        self._alarm = Alarm(self._context.agenda, self._heard_nothing)
+        self._link = self._context.pacer.link(channel.peer.node)
+        self._link.add(self)
+        self._wait()
+        self._link.fill()
+
+    @property
+    def has_chunk(self) -> bool:
+        if self._silences or self._lost:
+            return not self._silences
+        cutter, is_plain, window = self._cutter, self._channel.is_plain, self._link.window
+        # A new backup may not have its plan yet, or may refuse.
+        needs_answer = self.header.purpose == "checkpoint" or cutter.next_output_bytes > window.chunk_bytes
+        if is_plain is None and self._sent and window.is_paced and needs_answer:
+            return False
+        most_ahead = _MOST_AHEAD if is_plain is False else _MOST_AHEAD_RELEASED
+        is_waiting = cutter.awaits_answer and not cutter.may_ask
+        return self._has_more and self._sent < self._complete + most_ahead and not is_waiting
+
+    def send_chunk(self) -> None:
+        if self._lost:
+            self._send_again(self._lost.pop(min(self._lost)))
+        else:
+            self._send_next(self._link.window.chunk_bytes)
 
     def hurry(self, key: str) -> None:
-        if key in self._changes:
-            self._keys.appendleft(key)
-            if self._has_more and len(self._in_flight) < 2 * WINDOW:
-                self._send_next(1)
+        if self._is_open and self._cutter.hurry(key) and self.has_chunk:
+            self._send_next(self._link.window.chunk_bytes)
 
     def got(self, got: Got) -> None:
-        if got.transfer != self.number or not self._unacknowledged:
+        if got.transfer != self.number or not self._is_open:
             return
-        if got.complete > self._complete:
-            self._advance(min(got.complete, self._sent))
-            self._alarm.reset(self._patience_s)
+        self._channel.is_plain, self._silences = got.attempt is None, 0
+        arrived = self._unacknowledged.get(got.index)
+        if arrived and (got.attempt or 0) == arrived.chunk.attempt:
+            self._link.acknowledged(arrived.departure)
+        if arrived and got.attempt in (None, arrived.chunk.attempt):
+            self._note_losses(before=got.index)
+        complete = min(got.complete, self._sent)
+        for index in range(self._complete, complete):
+            self._settle(index, got.held if index == got.index else [])
+        self._complete = max(self._complete, complete)
         # The oldest chunk stays until `complete` passes it, so that there is always one to resend.
-        for index in [
-            i for i in self._unacknowledged if i < self._complete or i == got.index > self._complete
-        ]:
-            del self._unacknowledged[index]
-        self._fill()
-        if self._complete == self._sent:
+        if got.index > self._complete:
+            self._settle(got.index, got.held)
+        self._wait()
+        if self._complete == self._sent and not self._has_more:
             self.cancel()
             self._on_done()
+        self._link.fill()
 
     def cancel(self) -> None:
-        self._alarm.cancel()
-        self._unacknowledged, self._changes, self._has_more = {}, {}, False
+        if self._is_open:
+            self._is_open = self._has_more = False
+            self._alarm.cancel()
+            self._stop_waiting()
+            self._unacknowledged, self._lost, self._cutter = {}, {}, Cutter([], {})
+            self._link.remove(self)
 
-    def _resend(self) -> None:
-        for chunk in self._unacknowledged.values():
-            self._channel.send(chunk)
-        self._patience_s = min(1.5 * self._patience_s, 3 * self._retry_s)
-        self._alarm.set(self._patience_s)
+    def _settle(self, index: int, held: list[int]) -> None:
+        chunk = self._lost.pop(index, None)
+        if waiting := self._unacknowledged.pop(index, None):
+            chunk = waiting.chunk
+            self._link.clear(waiting.departure)
+        if chunk and chunk.asks:
+            self._cutter.hear(chunk.asks, held)
 
-    def _advance(self, complete: int) -> None:
-        context = self._channel.context
-        while self._complete < complete:
-            _, sent_at = self._in_flight.popleft()
-            self._complete += 1
-            is_fast = self._complete >= self.window == WINDOW and context.now - sent_at < _FAST_S
-            self._units = (
-                min(_MOST_UNITS, _MOST_CHUNK_KB // context.settings.limits.chunk_kb) if is_fast else 1
-            )
+    def _note_losses(self, before: int) -> None:
+        while (index := next(iter(self._unacknowledged))) != before:
+            self._lost[index] = self._unacknowledged.pop(index).chunk
 
-    def _fill(self) -> None:
-        while self._has_more and sum(units for units, _ in self._in_flight) + self._units <= self.window:
-            self._send_next(self._units)
+    def _stop_waiting(self) -> None:
+        if self._unacknowledged:
+            self._link.clear(next(reversed(self._unacknowledged.values())).departure)
 
-    def _send_next(self, units: int) -> None:
-        outputs, pieces = self._next_content(units)
-        self._has_more = bool(self._outputs or self._rest_of_value or self._changes)
+    def _wait(self) -> None:
+        patience_s = max(2 * self._context.settings.timing.retry_s, 2 * self._link.window.round_trip_s)
+        self._alarm.reset(patience_s * min(3.0, 1.5**self._silences))
+
+    def _heard_nothing(self) -> None:
+        if self._complete == self._sent:
+            self._send_next(0)
+            return
+        self._silences = min(self._silences + 1, 3)
+        self._stop_waiting()
+        waiting = self._unacknowledged.pop(self._complete, None)
+        if chunk := waiting.chunk if waiting else self._lost.pop(self._complete, None):
+            self._send_again(chunk)
+            self._stop_waiting()
+        self._wait()
+        self._link.fill()
+
+    def _send_next(self, room: int) -> None:
+        cutter, window, is_plain = self._cutter, self._link.window, self._channel.is_plain
         header = None if self._sent else self.header
-        items, stamps = [(seq, item[:4]) for seq, item in outputs], [item[4] for _, item in outputs]
-        chunk = Chunk(
-            *self._channel.address, self.number, self._sent, header, items, pieces, not self._has_more, stamps
+        chunk = Chunk(*self._channel.address, self.number, self._sent, header, [], [], False, attempt=0)
+        is_able = is_plain is False and window.is_paced
+        # The values of a `fill` are wanted in no fixed order.
+        may_ask = is_able and cutter.may_ask and self.header.purpose != "fill"
+        is_worth_asking = (
+            window.peak_rate < _HASHING_PAYS_BELOW and cutter.left_bytes > 2 * window.window_bytes
         )
-        self._unacknowledged[self._sent] = chunk
-        self._in_flight.append((units, self._channel.context.now))
+        if room and may_ask and (is_worth_asking or cutter.has_asked):
+            cutter.ask(chunk, room)
+        is_slow = window.rate is not None and window.peak_rate < _COMPRESSING_PAYS_BELOW
+        cutter.cut(chunk, room, is_plain=is_plain if window.is_paced else True, compress=is_able and is_slow)
+        self._has_more, chunk.last = cutter.has_more, not cutter.has_more
         self._sent += 1
+        self._send(CodedChunk(*astuple(chunk)) if is_coded(chunk) else chunk)
+
+    def _send_again(self, chunk: Chunk) -> None:
+        self._send(replace(chunk, attempt=(chunk.attempt or 0) + 1))
+
+    def _send(self, chunk: Chunk) -> None:
+        if not self._unacknowledged:
+            self._wait()
+        size = carried_bytes(chunk) + entry_bytes(chunk) + _ENVELOPE_BYTES
+        is_full = bool(chunk.asks) or any(piece.held for piece in chunk.pieces)
+        self._unacknowledged[chunk.index] = _Unacknowledged(chunk, self._link.sent(size, is_full=is_full))
         self._channel.send(chunk)
-
-    def _next_content(self, units: int) -> tuple[list[tuple[int, Item]], list[Piece]]:
-        chunk_bytes = self._channel.context.settings.limits.chunk_kb * 1024
-        room, outputs, pieces = units * chunk_bytes, [], []
-        while self._outputs and room > 0:
-            outputs.append(self._outputs.popleft())
-            room -= len(outputs[-1][1][0]) + _ENTRY_BYTES
-        while room > 0 and (self._rest_of_value or self._changes):
-            if self._rest_of_value:
-                pieces.append(self._rest_of_value.popleft())
-                room -= len(pieces[-1].data) + len(pieces[-1].key) + _ENTRY_BYTES
-            elif (key := self._keys.popleft()) in self._changes:
-                self._rest_of_value.extend(_split(key, *self._changes.pop(key), chunk_bytes))
-        return outputs, pieces
-
-
-def _split(key: str, changed_at: int, value: bytes | None, chunk_bytes: int) -> list[Piece]:
-    if value is None:
-        return [Piece(key, changed_at, None, b"")]
-    # A little over, so that a value of exactly one chunk is not split for the sake of its own header.
-    step = chunk_bytes + _ENTRY_BYTES
-    return [
-        Piece(key, changed_at, len(value), value[at : at + step]) for at in range(0, len(value) or 1, step)
-    ]
 
 
 class Sink(Protocol):
@@ -162,7 +226,7 @@ class Sink(Protocol):
     def begin(self, header: Header) -> bool:
         """False refuses the transfer."""
 
-    def take(self, header: Header, outputs: list[tuple[int, Item]], changes: Changes) -> None: ...
+    def take(self, header: Header, outputs: Outputs, changes: Changes) -> None: ...
 
     def finish(self, header: Header) -> None: ...
 
@@ -175,26 +239,26 @@ class TransferReceiver:
 
     def __init__(self, channel: StateChannel, sink: Sink) -> None:
         self.channel, self._sink = channel, sink
+        # As they crossed the link, without repeats.
         self.received_bytes = 0
         self._start(0)
 
     def _start(self, number: int) -> None:
+        channel = self.channel
         self._number, self._complete = number, 0
         self._header: Header | None = None
         self._early: dict[int, Chunk] = {}
-        self._parts: list[bytes] = []
-        self._parts_bytes = 0
+        self._assembler = Assembler(channel.context.held_values, channel.device, channel.module)
 
     def receive(self, chunk: Chunk) -> None:
+        channel = self.channel
         if chunk.transfer > self._number:
             self._start(chunk.transfer)
-        if chunk.transfer < self._number or chunk.index >= self._complete + 2 * WINDOW:
+        if chunk.transfer < self._number or chunk.index >= self._complete + _MOST_AHEAD:
             return
         if chunk.header and self._header is None:
             if not self._sink.begin(chunk.header):
-                self.channel.send(
-                    Mismatch(*self.channel.address, chunk.transfer, self._sink.holds(chunk.header))
-                )
+                channel.send(Mismatch(*channel.address, chunk.transfer, self._sink.holds(chunk.header)))
                 return
             self._header = chunk.header
         if chunk.index >= self._complete:
@@ -203,24 +267,13 @@ class TransferReceiver:
         while self._complete in self._early:
             in_order.append(self._early.pop(self._complete))
             self._complete += 1
-        self.channel.send(Got(*self.channel.address, chunk.transfer, chunk.index, self._complete))
+        held = self._assembler.answer(chunk.asks)
+        channel.send(Got(*channel.address, chunk.transfer, chunk.index, self._complete, chunk.attempt, held))
         for each in in_order:
             assert self._header is not None
-            stamps = iter(each.stamps)
-            outputs = [(seq, (*item, next(stamps, b""))) for seq, item in each.outputs]
-            self._sink.take(self._header, outputs, self._whole_values(each))
+            self.received_bytes += carried_bytes(each)
+            outputs, changes = self._assembler.take(each, channel.context.now)
+            if outputs or changes or each.last:
+                self._sink.take(self._header, outputs, changes)
             if each.last:
                 self._sink.finish(self._header)
-
-    def _whole_values(self, chunk: Chunk) -> Changes:
-        changes: Changes = {}
-        self.received_bytes += sum(len(item[0]) for _, item in chunk.outputs)
-        for piece in chunk.pieces:
-            self.received_bytes += len(piece.key) + len(piece.data)
-            self._parts.append(piece.data)
-            self._parts_bytes += len(piece.data)
-            if self._parts_bytes >= (piece.size or 0):
-                value = self._parts[0] if len(self._parts) == 1 else b"".join(self._parts)
-                changes[piece.key] = piece.changed_at, None if piece.size is None else value
-                self._parts, self._parts_bytes = [], 0
-        return changes

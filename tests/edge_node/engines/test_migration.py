@@ -1,4 +1,5 @@
 import itertools
+import random
 
 import pytest
 
@@ -42,9 +43,9 @@ def heavy(keys, rewritten_every):
 
     def module(task, state):
         if task.seq < keys or task.seq % rewritten_every == 0:
-            state[f"k{task.seq // (1 if task.seq < keys else rewritten_every) % keys}"] = (
-                task.seq.to_bytes(4) * 8192
-            )
+            state[f"k{task.seq // (1 if task.seq < keys else rewritten_every) % keys}"] = random.Random(
+                task.seq
+            ).randbytes(32768)
         return state[f"k{task.seq * 7 % min(keys, task.seq + 1)}"][:4]
 
     return module

@@ -105,7 +105,7 @@ def test_checkpoints_carry_only_what_changed_also_after_a_move():
     rig.network.send = weigh
     rig.run(10)
     assert owners(rig) == {"m": "b"}
-    assert 8 <= len(sizes) <= 12
+    assert 8 <= sum(sizes) // 32768 <= 12
 
 
 def test_tasks_wait_out_a_gap_in_coverage():

@@ -1,6 +1,7 @@
 """State that goes ahead of its user, and backups that are kept current by inputs."""
 
 import itertools
+import random
 from collections import Counter
 
 import pytest
@@ -30,7 +31,7 @@ def churning(task, state):
     """Each task rewrites one key from another, so that every result depends on all before it."""
     before = state.get(f"k{task.seq * 7 % KEYS}", b"1234")
     word = (int.from_bytes(before[:4]) * 31 + task.seq) % 2**32
-    state[f"k{task.seq % KEYS}"] = word.to_bytes(4) * (KEY_BYTES // 4)
+    state[f"k{task.seq % KEYS}"] = random.Random(word).randbytes(KEY_BYTES)
     return word
 
 

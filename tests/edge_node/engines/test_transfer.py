@@ -1,5 +1,6 @@
 import pytest
 
+from edge_node.engines.migration.chunking import carried_bytes
 from edge_node.engines.migration.transfer import StateChannel
 from fogtrail.protocol.records import Migration
 from fogtrail.protocol.state import Chunk
@@ -16,33 +17,27 @@ def chunks(monkeypatch):
 
     def watched(self, message):
         if isinstance(message, Chunk):
-            sent.append((self.context.now, self.peer.node, sum(len(p.data) for p in message.pieces) >> 10))
+            sent.append((self.context.now, self.peer.node, carried_bytes(message) / 1024))
         send(self, message)
 
     monkeypatch.setattr(StateChannel, "send", watched)
     return sent
 
 
-@pytest.mark.parametrize(("mbps", "largest_kib"), [(20, 64), (1000, 256)])
-def test_chunks_grow_only_on_a_fast_link(chunks, mbps, largest_kib):
-    function = heavy(200, 50)
-    rig = play(stage(street(), None, {"w": A_TO_B}, function, migration="cold", links=Links(node_mbps=mbps)))
-    assert max(kib for _, to, kib in chunks if to == "b") == largest_kib
-    assert_as_in_one_process(rig, function)
-
-
-def test_large_checkpoints_trickle_during_a_move_and_flow_again_after_it(chunks):
+def test_a_move_has_most_of_an_interface_that_it_shares_with_checkpoints(chunks):
     function = heavy(300, 1)
     # A parent with no slots replays nothing, so it is sent changes.
-    nodes = [*street()[:3], node("p", 300, 2, slots=0)]
-    rig = play(stage(nodes, None, {"w": A_TO_B}, function, links=Links(node_mbps=40)), 14)
+    nodes = [node("a", backhaul_mbps=40), node("b", 300), node("p", 300, 2, slots=0)]
+    rig = play(stage(nodes, None, {"w": A_TO_B}, function, migration="live"), 14)
     (move,) = rig.of(Migration)
 
-    def kib_a_second(since, until):
-        return sum(kib for at, to, kib in chunks if to == "p" and since <= at < until) / (until - since)
+    def kib_a_second(node, since, until):
+        return sum(kib for at, to, kib in chunks if to == node and since <= at < until) / (until - since)
 
+    during = move.t - 1.2, move.t - 0.2
     assert move.phases_ms["copy"] > 1500
-    assert kib_a_second(move.t - 1.2, move.t - 0.2) < 1200 < 2400 < kib_a_second(move.t, move.t + 4)
+    assert kib_a_second("p", *during) < 1200 < 3500 < kib_a_second("b", *during)
+    assert kib_a_second("p", move.t, move.t + 4) > 2400
     assert_as_in_one_process(rig, function)
 
 

@@ -3,22 +3,25 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Protocol
 
 from broker.link.emulation import Channel
+from edge_node.engines.pacing.congestion import CHUNK_S
 from fogtrail.network.shared_link import wire_bytes
 from trials.simulation.virtual.streams import Message, VirtualStream
 from trials.simulation.virtual.timeline import Timeline
 
-# A real transfer has this much under way, unacknowledged.
-WINDOW_BYTES = 1 << 20
-_SLICE_BYTES = WINDOW_BYTES // 8
+# A real transfer keeps three chunks waiting on its route. Here that is one slice, which is a third of the work.
+_SLICE_S, _SMALLEST_SLICE_BYTES = 3 * CHUNK_S, 12 << 10
 
 
 class BulkCarrier(Protocol):
     def stream(self, sender: str, hop: str, channel: Channel) -> VirtualStream: ...
 
     def delay_s(self, sender: str, receiver: str) -> float: ...
+
+    def seconds_per_byte(self, sender: str, receiver: str) -> float: ...
 
     def fault_delay_s(self, sender: str, receiver: str) -> float | None:
         """None if nothing gets through."""
@@ -39,6 +42,8 @@ class BulkTransfer:
         self._size = self._sent = self._arrived = self._acknowledged = 0
         # Addresses. None while it is stopped; slices that were sent on another no longer count.
         self._route: list[str] | None = None
+        self._slice_bytes = self._window_bytes = 0
+        self._rate, self._next_at = 1.0, 0.0
 
     @property
     def arrived_bytes(self) -> int:
@@ -52,14 +57,20 @@ class BulkTransfer:
         if self._route is None:
             self._route = list(route)
             self._sent = self._acknowledged = self._arrived
+            self._rate = rate = 1 / max(self._carrier.seconds_per_byte(*hop) for hop in pairwise(route))
+            round_trip_s = 2 * sum(map(self._carrier.delay_s, route, route[1:]))
+            self._slice_bytes = max(_SMALLEST_SLICE_BYTES, round(rate * _SLICE_S))
+            self._window_bytes = round(rate * round_trip_s) + (len(route) - 1) * self._slice_bytes
         self._fill(self._route)
 
     def _fill(self, route: list[str]) -> None:
-        while route is self._route and self._sent < min(self._size, self._acknowledged + WINDOW_BYTES):
+        while route is self._route and self._sent < min(self._size, self._acknowledged + self._window_bytes):
             part_end = next(end for end, _ in self._parts if end > self._sent)
-            size = min(_SLICE_BYTES, part_end - self._sent)
+            size = min(self._slice_bytes, part_end - self._sent)
             self._sent += size
-            self._pass(route, 0, size)
+            leaves_at = max(self._next_at, self._timeline.now)
+            self._next_at = leaves_at + size / self._rate
+            self._timeline.at(leaves_at, self._pass, route, 0, size)
 
     def _pass(self, route: list[str], passed: int, size: int) -> None:
         if route is not self._route:

@@ -12,6 +12,7 @@ from edge_node.engines.control.outlook import Outlook
 from edge_node.engines.events import Discovered, NodeEvent
 from edge_node.engines.execution.instance import Instance
 from edge_node.engines.node import NodeEngine, NodeSetup
+from edge_node.engines.pacing.congestion import FixedWindow
 from edge_node.runtimes.interface import ModuleKey
 from fogtrail.agenda import Alarm
 from fogtrail.modules.protocol import ModuleRequest
@@ -40,7 +41,7 @@ class SimulatedEngine(NodeEngine):
     """It considers one question at a time, each for `model.decision_ms`."""
 
     def __init__(self, setup: NodeSetup, observer: ServiceObserver) -> None:
-        super().__init__(replace(setup, new_outlook=observer.new_outlook))
+        super().__init__(replace(setup, new_outlook=observer.new_outlook, new_window=FixedWindow))
         self._observer = observer
         self._questions: deque[Question] = deque()
         self._thinking = Alarm(self.context.agenda, self._decide)

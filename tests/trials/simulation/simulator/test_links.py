@@ -138,7 +138,8 @@ def test_checkpoints_share_the_link_with_tasks():
         for size in (0, 8)
     )
     assert light.max() < light.min() + 1
-    assert 20 < np.percentile(heavy, 90) - light.min() < Links().queue_ms
+    # They are paced, so a task waits behind a few chunks at most, not behind a full queue.
+    assert 1 < heavy.max() - light.min() < 15 < Links().queue_ms
 
 
 def test_moves_share_a_backhaul_and_cross_two_hops_in_the_time_of_one():

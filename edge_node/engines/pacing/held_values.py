@@ -1,0 +1,75 @@
+"""The values that a node already has of an instance, so that a transfer need not bring them again."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from edge_node.engines.state_mirror import Changes, StateMirror
+from fogtrail.agenda import Alarm, Clock
+
+_KEPT_S = 120.0
+_MOST_PER_INSTANCE = 3
+
+
+def digest(block: bytes | memoryview) -> bytes:
+    return hashlib.sha256(block).digest()[:16]
+
+
+@dataclass(eq=False)
+class Remnant:
+    """What a transfer has brought so far, or what a copy held when it was dropped."""
+
+    device: str
+    module: str
+    touched_at: float
+    values: Changes = field(default_factory=dict)
+    size_bytes: int = 0
+    # The key whose value has come only in part, and those parts.
+    key: str = ""
+    parts: list[bytes] = field(default_factory=list)
+
+
+class HeldValues:
+    """The stores of the copies on this node, and the remnants of the last two minutes, up to `most_bytes`.
+
+    Nothing here is trusted to be current: a block is used only if its digest is the sender's.
+    """
+
+    def __init__(self, clock: Clock, most_bytes: float) -> None:
+        # The host sets it. It takes a device and a module.
+        self.stores: Callable[[str, str], Iterable[StateMirror]] = lambda _device, _module: ()
+        self._clock, self._most_bytes = clock, most_bytes
+        self._remnants: list[Remnant] = []
+        self._alarm = Alarm(clock, self._expire)
+
+    def of(self, device: str, module: str) -> list[Changes]:
+        found = [store.changes(None) for store in self.stores(device, module)]
+        for remnant in self._of(device, module):
+            found += [remnant.values, {remnant.key: (0, b"".join(remnant.parts))}]
+        return found
+
+    def keep(self, remnant: Remnant) -> None:
+        for older in self._of(remnant.device, remnant.module)[: 1 - _MOST_PER_INSTANCE]:
+            self._remnants.remove(older)
+        self._remnants.append(remnant)
+        self._expire()
+
+    def forget(self, remnant: Remnant) -> None:
+        if remnant in self._remnants:
+            self._remnants.remove(remnant)
+
+    def forget_all(self, device: str, module: str | None = None) -> None:
+        self._remnants = [r for r in self._remnants if r.device != device or module not in (None, r.module)]
+
+    def _of(self, device: str, module: str) -> list[Remnant]:
+        return [r for r in self._remnants if (r.device, r.module) == (device, module)]
+
+    def _expire(self) -> None:
+        kept, room = [], self._most_bytes
+        for remnant in reversed(self._remnants):
+            if self._clock.now - remnant.touched_at < _KEPT_S and remnant.size_bytes <= room:
+                kept.append(remnant)
+                room -= remnant.size_bytes
+        self._remnants = kept[::-1]
+        if kept:
+            self._alarm.set(_KEPT_S / 8)
