@@ -145,6 +145,9 @@ class Client:
             return ID_IN_USE
         if attachment.notice:
             return attachment.notice.text
+        if attachment.controller and attachment.plan and attachment.plan.state_unreachable:
+            fix = "Tasks are kept until one does. To go on without that state, start the client again."
+            return f"no node that holds this walk's state answers. {fix}"
         if attachment.controller:
             return None if self.session.is_deployed else "its modules are starting"
         if not attachment.is_covered:

@@ -79,6 +79,8 @@ class Plan(msgspec.Struct, frozen=True, omit_defaults=True):
     predicted_ms: float | None = None
     # The modules that have started again without their state, so that the device can tell its user.
     state_lost: tuple[str, ...] = ()
+    # Likewise those whose tasks wait, because no node that holds their state answers.
+    state_unreachable: tuple[str, ...] = ()
 
     @property
     def version(self) -> tuple[int, int]:

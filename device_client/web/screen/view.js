@@ -56,11 +56,12 @@ function storageAdvice(activeTab) {
 /** The most pressing first. Each is a key of ADVICE, and perhaps a detail. */
 function walkingAdvice(page, walk) {
   const { sensing, session } = walk;
-  const { notice, controller } = session.attachment;
+  const { notice, controller, plan } = session.attachment;
   const here = (key) => (IS_IOS && key.endsWith("denied") ? `${key}-ios` : key);
   const found = [
     walk.link.isContested ? "code-in-use" : !controller && !walk.link.hasNodeUp && connectionAdvice(page, walk),
     notice && (notice.kind === "no-room" ? "no-room" : ["refused", notice.text]),
+    controller && plan?.state_unreachable?.length && "state-unreachable",
     session.dataflow.isDropping && "dropping",
     sensing.isLocationDenied ? here("location-denied") : !sensing.fix && walk.isSettled && "no-fix",
     sensing.motionProblem && here(`motion-${sensing.motionProblem}`),

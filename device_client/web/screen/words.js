@@ -49,6 +49,10 @@ export const ADVICE = {
     "Check that you are on the site's Wi-Fi, and that its certificate is installed. Your readings are kept.",
     TRUST,
   ],
+  "state-unreachable": [
+    "The nodes that hold your totals do not answer",
+    "Your readings are kept until one does. If this lasts, tell the operator.",
+  ],
   "state-lost": [
     "Your results are no longer exact",
     "Nodes failed, and your totals started again. Tell the operator.",

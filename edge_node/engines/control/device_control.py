@@ -167,12 +167,18 @@ class DeviceControl:
             modules, unplaced = self._apply(modules, unplaced, *decision)
         is_whole = len(modules) + len(self._on_device) == len(self._app.modules)
         is_running = is_whole and all(replication.state(entry.owner) == "ready" for entry in modules.values())
-        state_lost = replication.state_lost()
-        if modules != plan.modules or state_lost != plan.state_lost or (is_running and not plan.deployed):
+        state_lost, unreachable = replication.state_lost(), self._plan_repair.stranded.reported
+        is_news = (modules, state_lost, unreachable) != (
+            plan.modules,
+            plan.state_lost,
+            plan.state_unreachable,
+        )
+        if is_news or (is_running and not plan.deployed):
             draft = replace(
                 plan,
                 modules=modules,
                 state_lost=state_lost,
+                state_unreachable=unreachable,
                 last_epoch=self._copies.last_epoch,
                 deployed=plan.deployed or is_running,
             )

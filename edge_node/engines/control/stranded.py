@@ -25,6 +25,10 @@ class StrandedInstances:
     def __bool__(self) -> bool:
         return bool(self._since)
 
+    @property
+    def reported(self) -> tuple[str, ...]:
+        return tuple(sorted(self._reported))
+
     def waits_for(self, module: str, entry: Assignment) -> bool:
         """False once the instance must start again with no state."""
         context, give_up_s = self._context, self._context.settings.timing.give_up_s

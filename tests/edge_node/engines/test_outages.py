@@ -39,7 +39,13 @@ def behind_an_empty_controller(east_m, **settings):
 
 
 def test_a_controller_that_is_cut_off_waits_for_the_state_and_says_so():
-    rig = play(behind_an_empty_controller(300, faults=isolate("b", "ap", 3, 90)), 100)
+    rig = deploy(behind_an_empty_controller(300, faults=isolate("b", "ap", 3, 90)))
+    attachment = rig.devices["w"].session.attachment
+    rig.begin(100)
+    rig.run(90)
+    assert attachment.plan.state_unreachable == ("m",)
+    rig.run(11)
+    assert attachment.plan.state_unreachable == ()
     assert_exact(rig)
     (wait,), (end,) = rig.events("state-unreachable"), rig.events("state-reachable")
     assert "b cannot reach a or p" in wait.text and wait.t < 12 and end.t > 93
