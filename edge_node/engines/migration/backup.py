@@ -60,7 +60,8 @@ class Backup:
         self._replay_again_at = 0.0
         self._lent_to: int | None = None
         self._ahead: MoveMachine | None = None
-        self._account: StandbyAccount | None = None
+        # For as long as it is a standby.
+        self.account: StandbyAccount | None = None
         self._keeps_container = False
 
     @property
@@ -142,8 +143,8 @@ class Backup:
         if self._receiving is None or message.from_epoch != self._receiving.channel.peer.epoch:
             return
         if isinstance(message, Chunk) and self._lent_to is None:
-            if self._account:
-                self._account.received(message)
+            if self.account:
+                self.account.received(message)
             self._receiving.receive(message)
             if self.on_progress:
                 self.on_progress()
@@ -274,8 +275,8 @@ class Backup:
 
     def _replayed(self, micros: int | None) -> None:
         if micros is not None and self._replayer:
-            if self._account:
-                self._account.micros += micros
+            if self.account:
+                self.account.micros += micros
             if self._replayer.is_idle:
                 self._forget()
                 self._tell_owner(always=True)
@@ -302,7 +303,7 @@ class Backup:
 
     def _become_standby(self) -> None:
         self._ahead = MoveMachine("standby", "prefill")
-        self._account = StandbyAccount(self._context, self._plan.device, self.module)
+        self.account = StandbyAccount(self._context, self._plan.device, self.module)
         self._context.agenda.emit(EnteredPhase("prefill"))
         self._follow_phases()
 
@@ -311,7 +312,7 @@ class Backup:
             self._context.agenda.emit(EnteredPhase(self._ahead.take("filled")))
 
     def _settle(self, outcome: StandbyOutcome) -> None:
-        account, self._account, self._ahead = self._account, None, None
+        account, self.account, self._ahead = self.account, None, None
         if account:
             state = self._incoming or self._state
             account.settle(outcome, size_bytes(state.store.changes(None)) if state else 0)

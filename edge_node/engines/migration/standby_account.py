@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from edge_node.engines.context import Context
 from edge_node.engines.migration.chunking import carried_bytes
+from fogtrail.protocol.records import Event
 from fogtrail.protocol.state import Chunk
 
 StandbyOutcome = Literal["used", "unused", "gave-way", "ended"]
@@ -27,6 +28,9 @@ class StandbyAccount:
         self.received_bytes += carried_bytes(chunk)
 
     def settle(self, outcome: StandbyOutcome, state_bytes: int) -> None:
+        self._context.agenda.emit(self.event(outcome, state_bytes))
+
+    def event(self, outcome: StandbyOutcome, state_bytes: int) -> Event:
         context = self._context
         data: dict[str, Any] = {
             "module": self._module,
@@ -36,7 +40,8 @@ class StandbyAccount:
             "cpu_s": self.micros / 1e6,
             "state_bytes": state_bytes,
         }
-        context.note("standby", standby_text(self._device, context.id, data), device=self._device, **data)
+        text = standby_text(self._device, context.id, data)
+        return Event(context.now, "standby", text, "info", self._device, context.id, data)
 
 
 def standby_text(device: str, node: str, data: dict[str, Any]) -> str:

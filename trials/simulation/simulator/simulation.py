@@ -37,7 +37,7 @@ from trials.simulation.simulator.measured_links import RecordedStation
 from trials.simulation.simulator.nodes import SimulatedNode
 from trials.simulation.simulator.pricing import Pricing
 from trials.simulation.simulator.service import Service
-from trials.simulation.simulator.standbys import reckon_standby
+from trials.simulation.simulator.standbys import last_standbys, reckon_standby
 from trials.simulation.simulator.state import CHUNK_KB, SizedModules
 from trials.simulation.simulator.tails import add_tails
 from trials.simulation.simulator.traffic import Traffic, is_large
@@ -231,6 +231,8 @@ class Simulation:
         if is_behind and now - max(since, progressed_at or since) < device.session.patience_s():
             self.timeline.after(_STEP_S, self._wait_for_results, name, since)
             return
+        for event in last_standbys(device.session.attachment.plan, self.nodes):
+            self._record(event)
         self.traffic.close(name)
         self.touch(name)
         if now < self.zero_s + self.seconds:

@@ -38,6 +38,12 @@ def test_a_walker_who_turns_back_before_the_handover_has_the_state_sent_the_othe
     assert outcomes(simulation)[:2] == [("n1", "unused"), ("n2", "used")]
 
 
+def test_a_standby_that_the_walk_ends_with_is_counted():
+    simulation = simulate(heavy_street(), 30, walk((0, 0), (30, 60)))
+    (event,) = (event for event in of(simulation, Event) if event.kind == "standby")
+    assert event.data["outcome"] == "ended" and event.data["bytes"] > 16 * 2**20
+
+
 def test_the_summary_and_the_report_count_what_standbys_cost(tmp_path):
     nodes = [node("a"), node("b", 300), node("c", -300), node("parent", 0, 2)]
     walker = walking(tmp_path, "w", [(0, 0), (20, 80), (80, -280)], app="ecg-heavy")
