@@ -2,6 +2,7 @@
 
 import math
 import random
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ def on_track(track: Path, layout: str, app: str, seed: int, seconds: float) -> S
     start = whole.read(start_s)
     way = [(0.0, start.lat, start.lon)]
     way += [(t - start_s, lat, lon) for t, lat, lon in whole.waypoints(start_s + seconds) if t > start_s]
+    way = _without_jumps(way)
     nodes = nodes_along(way, _ALONG_RANGE_M) if layout == "along" else _grid_around(way, draw)
     return Scene(_site(with_hierarchy(nodes), app, seed, 1), {"w1": Walk(way)})
 
@@ -54,6 +56,16 @@ def _site(nodes: list[Node], app: str, seed: int, walkers: int) -> Site:
         walkers=tuple(Walker(f"w{number}", app, gps_noise_m=NOISE_M) for number in range(1, walkers + 1)),
         applications={app: load_application(app)},
     )
+
+
+def _without_jumps(way: list[Waypoint]) -> list[Waypoint]:
+    """Where a recording resumes somewhere else, the rest is moved to where it broke off."""
+    joined, north, east = way[:1], 0.0, 0.0
+    for before, (time_s, lat, lon) in pairwise(way):
+        if time_s == before[0]:
+            north, east = north + before[1] - lat, east + before[2] - lon
+        joined.append((time_s, lat + north, lon + east))
+    return joined
 
 
 def _grid_around(way: list[Waypoint], draw: random.Random) -> list[Node]:
