@@ -147,12 +147,12 @@ class NodeEngine:
                     self.forged += 1
             case ModuleReplied():
                 self.hosting.meter.count(event.reply)
-                self.hosting.containers[event.key].replied(event.reply)
+                self.hosting.containers[event.key[:2]].replied(event.key, event.reply)
             case ModuleReady():
-                self.hosting.containers[event.key].became_ready()
+                self.hosting.containers[event.key[:2]].became_ready(event.key)
                 self.clustering.changed()
             case ModuleEnded():
-                self.hosting.containers[event.key].ended(event.reason)
+                self.hosting.containers[event.key[:2]].ended(event.key, event.reason)
                 self.clustering.changed()
             case Reachable() | Unreachable():
                 if self.liveness.hear(event):

@@ -28,6 +28,9 @@ class StateMirror:
         twin.expected = self.expected.copy()
         return twin
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._entries and self._entries[key][1] is not None
+
     def write(self, key: str, changed_at: int, value: bytes | None) -> None:
         _, before = self._entries.pop(key, (0, None))
         self.size_bytes += len(value or b"") - len(before or b"")

@@ -4,8 +4,18 @@ from typing import Protocol
 
 from fogtrail.modules.protocol import Loaded, ModuleRequest, Ran
 
-# An application's name and a module's. A node runs one container for each.
-ModuleKey = tuple[str, str]
+# An application's name and a module's. A third part tells that module's containers apart, where it has several.
+ModuleKey = tuple[str, ...]
+# The first line of the reason why a container ended has these words for these causes.
+NO_ANSWER, OUT_OF_MEMORY = "gave no answer", "ran out of memory"
+
+
+def is_hang(reason: str) -> bool:
+    return NO_ANSWER in reason.partition("\n")[0]
+
+
+def is_out_of_memory(reason: str) -> bool:
+    return OUT_OF_MEMORY in reason.partition("\n")[0]
 
 
 class RuntimeListener(Protocol):

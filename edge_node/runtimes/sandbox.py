@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from edge_node.runtimes.interface import NO_ANSWER
 from fogtrail.application import Application
 
 # msgspec imports typing_extensions wherever that is installed, which slows every start and serves no frame.
@@ -20,7 +21,7 @@ HEADROOM_MB = 48
 WORKING_COPIES = 2
 CPU_PERIOD_MICROS = 100_000
 LAST_LINES = 12
-# A container that owes a reply and sends nothing for this long has hung.
+# A container that owes any reply but a task's, and sends nothing for this long, has hung.
 HANG_S = 30
 
 
@@ -53,7 +54,8 @@ class SandboxError(Exception):
 
 def hung(seconds: float) -> SandboxError:
     return SandboxError(
-        f"it gave no answer for {seconds:g} s. Look for an endless loop or a blocking call in the module."
+        f"it {NO_ANSWER} for {seconds:g} s. Look for an endless loop or a blocking call in the module, "
+        "or raise its `timeout_s`."
     )
 
 

@@ -30,7 +30,7 @@ T = TypeVar("T")
 # Limits are lowered late, so that a user who comes straight back costs no call to the engine.
 SHRINK_AFTER_S = 2.0
 HUGE_FRAME_BYTES = 8 << 20
-_TICK_S = 0.5
+_TICK_S, _SHORTEST_TICK_S = 0.5, 0.02
 
 
 class Supervisor:
@@ -235,11 +235,22 @@ class _Module:
 
     async def _watch(self, channel: FrameSocket) -> None:
         # Ticks are counted, not time, so that a node that was itself paused does not blame its modules.
-        silent_s, heard = 0.0, channel.received_bytes
-        while silent_s < self._supervisor.hang_s:
-            await asyncio.sleep(_TICK_S)
-            silent = self._protocol_guard.awaits_reply and channel.received_bytes == heard
-            silent_s, heard = (silent_s + _TICK_S if silent else 0.0), channel.received_bytes
+        guard, task_s = (
+            self._protocol_guard,
+            self._supervisor.catalogue[self.key[0]].modules[self.key[1]].timeout_s,
+        )
+        tick_s = max(_SHORTEST_TICK_S, min(_TICK_S, task_s / 8))
+        silent_s, heard, was_owed = 0.0, channel.received_bytes, False
+        # How long a start may take is for the site to say, and the engine times it.
+        while silent_s < (limit_s := task_s if guard.awaits_task else self._supervisor.hang_s):
+            await asyncio.sleep(tick_s)
+            is_owed = guard.greeted and guard.awaits_reply
+            silent = was_owed and is_owed and channel.received_bytes == heard
+            silent_s, heard, was_owed = (
+                (silent_s + tick_s if silent else 0.0),
+                channel.received_bytes,
+                is_owed,
+            )
             if self._wanted != self._asked:
                 self._changed.set()
-        self.stop(hung(self._supervisor.hang_s))
+        self.stop(hung(limit_s))

@@ -1,126 +1,312 @@
-"""One container for each module: started, scaled to its instances, restarted, and retired when idle."""
+"""A module's containers on one node: the one that its users share, and one for each user who harms the others.
+
+| what happens                                | who is isolated                   | and then                           |
+|---------------------------------------------|-----------------------------------|------------------------------------|
+| a task holds the others up                  | its user, once a fresh container  | the task goes on until `timeout_s` |
+|                                             | is ready for the others           |                                    |
+| the container hangs, or dies a second time  | the user whose task it ran        | the task is tried again, or fails  |
+| memory runs out                             | the user furthest beyond `ram_mb` | stopped, if it runs out again      |
+
+A user who has done no harm for a while shares again. HTTP services are left to their own runtime.
+"""
 
 import itertools
-from collections import deque
+import math
+from dataclasses import dataclass
 from typing import Protocol
 
 from edge_node.engines.context import Context
-from edge_node.engines.events import Provide, Retire, ToModule
-from edge_node.runtimes.interface import ModuleKey
+from edge_node.engines.execution.provided import ProvidedContainer
+from edge_node.runtimes.interface import ModuleKey, is_hang, is_out_of_memory
+from edge_node.runtimes.sandbox import limits_for
 from fogtrail.agenda import Alarm
 from fogtrail.modules.hints import with_hints
-from fogtrail.modules.protocol import Close, Loaded, ModuleRequest, Ran, Run
+from fogtrail.modules.protocol import Close, Loaded, ModuleRequest, Ran
 from fogtrail.services.protocol import Ended
 
-# An unused container is kept this long, for a user who turns back or the next one to come.
-IDLE_S = 20.0
 # A container that dies this often without finishing a task is given up.
 _MOST_DEATHS = 5
+# A task holds the others up once it has taken this long, and this many times the module's usual time.
+_PATIENCE_S, _PATIENCE_TASKS = 0.75, 2
+# The usual time is a mean over about this many turns.
+_USUAL_OVER = 8
+_LOOK_AGAIN_S = 0.1
+# The node's accounts leave out these containers' interpreters and models, so their number is limited.
+MOST_ISOLATED = 8
+FORGIVEN_AFTER_S = 60.0
 
 
 class ContainerUser(Protocol):
     """An instance, as its container sees it."""
 
+    @property
+    def device(self) -> str: ...
+
+    @property
+    def state_bytes(self) -> int: ...
+
     def container_ready(self) -> None: ...
 
     def container_replied(self, reply: Loaded | Ran) -> None: ...
 
-    def container_died(self, reason: str, *, was_running_us: bool) -> None: ...
+    def container_died(self, reason: str, *, was_running_us: bool) -> None:
+        """Or the user has been taken out of it. Nothing that was sent to it will be answered."""
+
+    def run_out_of_memory(self, reason: str) -> None:
+        """It must give up its state."""
 
     def fail(self, reason: str) -> None: ...
 
 
-class ModuleContainer:
-    """The engine's side of one module's container, which all its users on this node share.
+@dataclass
+class _Seated:
+    # None while it passes from one container to another.
+    container: ProvidedContainer | None
+    # When it last held the others up or ended a container.
+    blamed_at: float = -math.inf
+    out_of_memory_at: float = -math.inf
 
-    It runs while an instance or a backup wants it. It holds no state that the instances do not mirror.
+
+class ModuleContainer:
+    """The engine's side of one module's containers. Users address them by instance number, as if they were one.
+
+    New users join the shared container, which runs while an instance or a backup wants it.
     """
 
     def __init__(self, context: Context, key: ModuleKey) -> None:
-        self.key, self.is_ready, self.is_provided = key, False, False
-        self.module = context.settings.catalogue[key[0]].modules[key[1]]
+        app = context.settings.catalogue[key[0]]
+        self.key, self.module = key, app.modules[key[1]]
         self.users: dict[int, ContainerUser] = {}
-        # Backups that want it running, so that a restore need not wait for it.
-        self._backups = 0
-        self._context = context
-        self._numbers = itertools.count(1)
-        # Requests are answered in order, so the oldest unanswered one is what a dying container was doing.
-        self._runs: deque[int] = deque()
-        self._deaths = 0
-        self._idle = Alarm(context.agenda, self._retire)
-        self._starting = Alarm(context.agenda, self._start_timed_out)
         # For the node's status: time spent in the module, tasks run, and time spent replaying for backups.
         self.micros = self.tasks = self.replay_micros = 0
+        self._context, self._seated = context, dict[int, _Seated]()
+        self._numbers, self._serials = itertools.count(1), itertools.count(2)
+        self._shared = ProvidedContainer(context, key, self.ended)
+        # It is started when a task holds the others up, and becomes the shared one if that task still does.
+        self._spare: ProvidedContainer | None = None
+        self._spared_for = -math.inf
+        self._containers = {key: self._shared}
+        # Backups that want it running, so that a restore need not wait for it.
+        self._backups = 0
+        self._usual_s, self._turns = app.mi[key[1]] / context.node.mips, 0
+        self._watching, self._seen_busy_since = Alarm(context.agenda, self._watch), -math.inf
+
+    @property
+    def is_running(self) -> bool:
+        return self._shared.is_ready
+
+    def is_ready(self, number: int) -> bool:
+        seated = self._seated.get(number)
+        return seated is not None and seated.container is not None and seated.container.is_ready
 
     def join(self, user: ContainerUser) -> int:
         number = next(self._numbers)
-        self.users[number] = user
-        self._scale()
+        self.users[number], self._seated[number] = user, _Seated(self._shared)
+        self._shared.numbers[number] = None
+        self._scale(self._shared)
         return number
 
     def leave(self, number: int) -> None:
-        del self.users[number]
-        self.send(Close(number))
-        self._scale()
+        self._unseat(number)
+        del self.users[number], self._seated[number]
 
     def keep_running(self, change: int) -> None:
         self._backups += change
-        if not self.users:
-            self._scale()
+        if not self._shared.numbers:
+            self._scale(self._shared)
 
     def send(self, request: ModuleRequest) -> None:
-        if self.is_ready:
-            if isinstance(request, Run):
-                self._runs.append(request.instance)
-            self._context.agenda.emit(ToModule(self.key, request))
+        seated = self._seated.get(request.instance)
+        if seated and (container := seated.container):
+            container.send(request)
+            if len(container.owed) > 1 and not self.module.http:
+                self._watching.set(self._patience_s / 2)
 
-    def became_ready(self) -> None:
-        if self.is_provided and not self.is_ready:
-            self.is_ready = True
-            self._starting.cancel()
-            for user in list(self.users.values()):
-                user.container_ready()
+    def became_ready(self, key: ModuleKey) -> None:
+        container = self._containers.get(key)
+        if container and container.is_provided and not container.is_ready:
+            container.mark_ready()
+            for number in list(container.numbers):
+                if number in container.numbers:
+                    self.users[number].container_ready()
+            if container is self._spare:
+                # It is retired like any idle container, unless it is needed by then.
+                container.scale()
+                self._watch()
 
-    def replied(self, reply: Loaded | Ran) -> None:
+    def replied(self, key: ModuleKey, reply: Loaded | Ran) -> None:
+        container, number = self._containers.get(key), reply.instance
+        if container is None or not container.is_ready:
+            return
         if isinstance(reply, Ended):
-            self._service_ended(reply)
+            self._service_ended(container, reply)
             return
-        if isinstance(reply, Ran) and reply.instance in self._runs:
-            self._runs.remove(reply.instance)
-            self._deaths = 0
-        if self.is_ready and (user := self.users.get(reply.instance)):
-            user.container_replied(reply)
+        container.answered(number, was_run=isinstance(reply, Ran))
+        if number not in container.numbers:
+            return
+        if (
+            isinstance(reply, Ran)
+            and reply.outcomes
+            and (container is self._shared or self._turns < _USUAL_OVER)
+        ):
+            # One slow task must not teach it much patience.
+            task_s = min(reply.outcomes[-1].micros / 1e6, 2 * self._patience_s)
+            self._turns = min(self._turns + 1, _USUAL_OVER)
+            self._usual_s += (task_s - self._usual_s) / self._turns
+        self.users[number].container_replied(reply)
+        if isinstance(reply, Ran) and number in container.numbers and not self.module.http:
+            self._review(container, number, reply)
 
-    def ended(self, reason: str) -> None:
-        if not self.is_provided:
+    def ended(self, key: ModuleKey, reason: str) -> None:
+        container = self._containers.get(key)
+        if container is None or not container.is_provided:
             return
-        was_ready, culprit = self.is_ready, self._runs[0] if self._runs else None
-        self._mark_down()
-        self._deaths += 1
+        was_ready, running_for = container.is_ready, container.running_for
+        container.mark_down()
+        # A task that has had its time is given up, so such deaths cannot go on for ever.
+        container.deaths += not (is_hang(reason) and running_for is not None)
         reason = with_hints(reason, self.module)
         what = f"the container of {'/'.join(self.key)} on {self._context.node.id}"
-        if was_ready and self._deaths < _MOST_DEATHS:
-            self._context.note("container-died", f"{what} died: {reason}", "warning", module=self.key[1])
-            for number, user in list(self.users.items()):
-                user.container_died(reason, was_running_us=number == culprit)
-            self._scale()
-        else:
-            self._deaths = 0
+        if not was_ready or container.deaths >= _MOST_DEATHS:
+            container.deaths = 0
             self._context.note(
                 "container-failed", f"{what} cannot run: {reason}", "error", module=self.key[1]
             )
-            for user in list(self.users.values()):
-                user.fail(f"{what} cannot run: {reason}")
-
-    def _service_ended(self, ended: Ended) -> None:
-        """One user's own server has gone. The others' have not."""
-        self._runs = deque(number for number in self._runs if number != ended.instance)
-        if not self.is_ready or (user := self.users.get(ended.instance)) is None:
+            for number in list(container.numbers):
+                if number in container.numbers:
+                    self.users[number].fail(f"{what} cannot run: {reason}")
             return
-        what, reason = (
-            f"a service of {'/'.join(self.key[:2])} on {self._context.id}",
-            with_hints(ended.reason, self.module),
+        self._context.note("container-died", f"{what} died: {reason}", "warning", module=self.key[1])
+        greediest = self._furthest_beyond_ram(container) if is_out_of_memory(reason) else None
+        for number in list(container.numbers):
+            if number in container.numbers:
+                is_to_blame = number == running_for and greediest is None
+                self.users[number].container_died(reason, was_running_us=is_to_blame)
+        if greediest in container.numbers:
+            self._blame_for_memory(container, greediest)
+        elif running_for in container.numbers and not self.module.http:
+            # Anything may kill a container once, so only a hang or a second death shows whose fault it is.
+            seated, now = self._seated[running_for], self._context.now
+            is_guilty = is_hang(reason) or now - seated.blamed_at < FORGIVEN_AFTER_S
+            seated.blamed_at = now
+            if is_guilty:
+                self._isolate(container, running_for, "has a task that ends its container")
+        self._scale(container)
+
+    @property
+    def _patience_s(self) -> float:
+        return max(_PATIENCE_S, _PATIENCE_TASKS * self._usual_s)
+
+    def _watch(self) -> None:
+        shared, now = self._shared, self._context.now
+        culprit, waited_s = shared.running_for, now - shared.busy_since
+        # It takes two looks, so that a daemon which was itself held up first reads the replies that have come.
+        is_stuck = waited_s >= self._patience_s and self._seen_busy_since == shared.busy_since
+        self._seen_busy_since = shared.busy_since
+        if culprit is None or all(number == culprit for number, _ in shared.owed):
+            if len(shared.owed) > 1 and any(is_run for _, is_run in shared.owed):
+                self._watching.set(self._patience_s / 2)
+            return
+        if is_stuck and self._spare and self._spare.is_ready:
+            self._isolate(shared, culprit, f"has a task that held the others up for {waited_s:.1f} s")
+            return
+        # Once for each task, since a spare that cannot start would do no better a moment later.
+        if is_stuck and self._spared_for != shared.busy_since and self._can_isolate:
+            self._spare, self._spared_for = self._spare or self._new_container(), shared.busy_since
+            self._spare.scale(is_wanted_empty=True)
+        if self._spare and self._spare.is_ready:
+            self._spare.scale()
+        self._watching.set(max(_LOOK_AGAIN_S, self._patience_s - waited_s))
+
+    @property
+    def _can_isolate(self) -> bool:
+        return len(self._containers) - 1 - (self._spare is not None) < MOST_ISOLATED
+
+    def _isolate(self, container: ProvidedContainer, culprit: int, why: str) -> None:
+        """The culprit keeps this container, and with it any task that is still running. The others move."""
+        if container is not self._shared or not self._can_isolate:
+            return
+        others = [number for number in container.numbers if number != culprit]
+        if not others:
+            return
+        if culprit in container.numbers:
+            self._seated[culprit].blamed_at, device = self._context.now, self.users[culprit].device
+            text = (
+                f"{device} {why}, and now has a container of `{self.key[1]}` to itself on {self._context.id}"
+            )
+            self._context.note("user-isolated", text, "warning", device, module=self.key[1])
+        self._shared, self._spare = self._spare or self._new_container(), None
+        for number in others:
+            self._share(number)
+
+    def _share(self, number: int) -> None:
+        """Moves it to the shared container, with the state that it has by then."""
+        if number not in self.users:
+            return
+        self._unseat(number)
+        self.users[number].container_died("it was moved to another container", was_running_us=False)
+        if number in self.users:
+            shared = self._seated[number].container = self._shared
+            shared.numbers[number] = None
+            self._scale(shared)
+            if shared.is_ready:
+                self.users[number].container_ready()
+
+    def _unseat(self, number: int) -> None:
+        seated = self._seated[number]
+        if container := seated.container:
+            seated.container = None
+            del container.numbers[number]
+            container.send(Close(number))
+            self._scale(container)
+
+    def _review(self, container: ProvidedContainer, number: int, ran: Ran) -> None:
+        """After each of its turns."""
+        seated, size_mb = self._seated[number], self.users[number].state_bytes / 2**20
+        if size_mb > self.module.ram_mb:
+            # Where nothing enforces a container's limit, the state would grow until the whole node failed.
+            limits = limits_for(self.module.ram_mb, len(container.numbers) * self.module.ram_mb, 0.0)
+            if size_mb * 2**20 > limits.memory_bytes:
+                self._stop(number)
+        elif container is not self._shared:
+            if any(outcome.micros > self._patience_s * 1e6 for outcome in ran.outcomes):
+                seated.blamed_at = self._context.now
+            elif self._context.now - seated.blamed_at > FORGIVEN_AFTER_S and self._shared.is_ready:
+                self._share(number)
+
+    def _furthest_beyond_ram(self, container: ProvidedContainer) -> int | None:
+        sizes = {number: self.users[number].state_bytes for number in container.numbers}
+        beyond = [number for number, size in sizes.items() if size > self.module.ram_mb * 2**20]
+        return None if self.module.http else max(beyond, key=sizes.__getitem__, default=None)
+
+    def _blame_for_memory(self, container: ProvidedContainer, number: int) -> None:
+        seated, now = self._seated[number], self._context.now
+        if now - seated.out_of_memory_at < FORGIVEN_AFTER_S:
+            self._stop(number)
+        else:
+            seated.out_of_memory_at = now
+            self._isolate(container, number, f"has {self._excess(number)}")
+
+    def _stop(self, number: int) -> None:
+        reason = (
+            f"memory ran out, and it had {self._excess(number)}. Keep less in the state, or raise `ram_mb`."
         )
+        self._unseat(number)
+        self.users[number].run_out_of_memory(reason)
+        self._share(number)
+
+    def _excess(self, number: int) -> str:
+        size_mb = self.users[number].state_bytes / 2**20
+        return f"{size_mb:.0f} MiB of state, where `ram_mb` is {self.module.ram_mb:g}"
+
+    def _service_ended(self, container: ProvidedContainer, ended: Ended) -> None:
+        """One user's own server has gone. The others' have not."""
+        for request in [request for request in container.owed if request[0] == ended.instance]:
+            container.owed.remove(request)
+        if (user := self.users.get(ended.instance)) is None:
+            return
+        what = f"a service of {'/'.join(self.key)} on {self._context.id}"
+        reason = with_hints(ended.reason, self.module)
         if ended.cannot_start:
             self._context.note(
                 "container-failed", f"{what} cannot run: {reason}", "error", module=self.key[1]
@@ -132,36 +318,22 @@ class ModuleContainer:
         if self.users.get(ended.instance) is user:
             user.container_ready()
 
-    def _scale(self) -> None:
-        context, count = self._context, len(self.users)
-        if count or self._backups:
-            self._idle.cancel()
-            if not self.is_provided:
-                self.is_provided = True
-                self._starting.set(context.settings.timing.start_s)
-        elif self.is_provided:
-            self._idle.set(IDLE_S)
-        if self.is_provided:
-            app = context.settings.catalogue[self.key[0]]
-            share = count * app.demand_mips(self.key[1]) / context.node.mips
-            context.agenda.emit(Provide(self.key, count * app.modules[self.key[1]].ram_mb, share))
+    def _new_container(self) -> ProvidedContainer:
+        key = (*self.key, str(next(self._serials)))
+        self._containers[key] = ProvidedContainer(self._context, key, self.ended)
+        return self._containers[key]
 
-    def _start_timed_out(self) -> None:
-        self._context.agenda.emit(Retire(self.key))
-        self.ended("it did not start in time. Raise `timing.start_s` if this machine is only slow.")
-
-    def _retire(self) -> None:
-        self._mark_down()
-        self._context.agenda.emit(Retire(self.key))
-
-    def _mark_down(self) -> None:
-        self.is_ready = self.is_provided = False
-        self._runs.clear()
-        self._idle.cancel()
-        self._starting.cancel()
+    def _scale(self, container: ProvidedContainer) -> None:
+        if container is self._shared or container is self._spare or container.numbers:
+            container.scale(is_wanted_empty=container is self._shared and self._backups > 0)
+        else:
+            container.retire()
+            self._containers.pop(container.key, None)
 
 
 class ContainerPool(dict[ModuleKey, ModuleContainer]):
+    """By application and module."""
+
     def __init__(self, context: Context) -> None:
         super().__init__()
         self._context = context
@@ -172,4 +344,4 @@ class ContainerPool(dict[ModuleKey, ModuleContainer]):
 
     @property
     def running(self) -> tuple[str, ...]:
-        return tuple("/".join(key) for key, container in self.items() if container.is_ready)
+        return tuple("/".join(key) for key, container in self.items() if container.is_running)

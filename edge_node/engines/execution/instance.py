@@ -8,7 +8,8 @@ from edge_node.engines.execution.containers import ModuleContainer
 from edge_node.engines.execution.journal import Digests, Journal
 from edge_node.engines.execution.seat import Handoff, HeldState, Seat
 from edge_node.engines.state_mirror import Changes, StateMirror
-from fogtrail.application import Application
+from edge_node.runtimes.interface import is_hang
+from fogtrail.application import TASK_TIMEOUT_S, Application
 from fogtrail.flows.intake import Intake, Joined
 from fogtrail.flows.log import Log
 from fogtrail.flows.outlet import Outlet
@@ -17,13 +18,17 @@ from fogtrail.modules.protocol import Loaded, Ran
 from fogtrail.modules.values import encode
 from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.state import Header, Purpose
-from fogtrail.protocol.tasks import BATCH_ITEMS, Ack, Data, FlowEnd
+from fogtrail.protocol.tasks import BATCH_ITEMS, WINDOW, Ack, Data, FlowEnd
 from fogtrail.routes import DEVICE
 from fogtrail.services.protocol import Stopped
 
 # A task that has killed its container this often is given up.
 _MOST_STRIKES = 3
 _ERROR_EVERY_S = 10.0
+# After a hang, this many tasks go singly, so that the next one to hang need not be looked for by hanging again.
+_SINGLY_AFTER_HANG = 1000
+# All that is left of a state that was given up. As a key, it moves and is restored with the instance.
+_OUT_OF_MEMORY = "\0out of memory"
 
 
 class Instance:
@@ -67,7 +72,7 @@ class Instance:
         self._on_progress, self._on_failure = on_progress, on_failure
         self._is_executing = self._is_interrupted = False
         self._batch: list[Joined] = []
-        self._batch_size, self._strikes = 8, 0
+        self._batch_size, self._strikes, self._singly_until = 8, 0, 0
         self._interval_s = self.app.sensor.interval_ms / 1000
         self._errors, self._next_error_at = 0, 0.0
         self._batcher, self._is_quick = batcher, False
@@ -77,6 +82,10 @@ class Instance:
     @property
     def position(self) -> int:
         return self.intake.position
+
+    @property
+    def state_bytes(self) -> int:
+        return self.store.size_bytes
 
     @property
     def is_loaded(self) -> bool:
@@ -178,16 +187,20 @@ class Instance:
     def pump(self) -> None:
         if self.needs is not None and self.needs not in self.store.expected:
             self.needs = None
-        if self._batch or not self._is_executing or not self._container.is_ready or self.needs is not None:
+        if self._batch or not self._is_executing or not self._seat.is_ready or self.needs is not None:
             return
         if self._is_interrupted and not self.intake.has_backlog:
             self._is_interrupted = False
         if self.intake.is_empty:
             return
+        if _OUT_OF_MEMORY in self.store:
+            self._fail_waiting_tasks()
+            return
         if self._batcher.depths and max(self._batcher.depths) > self._depth:
             self._batcher.postpone(self.pump)
             return
-        self._batch, after = self.intake.peek(min(self._batch_size, self.outlet.room))
+        most = 1 if self.position < self._singly_until else self._batch_size
+        self._batch, after = self.intake.peek(min(most, self.outlet.room))
         if self._batch:
             if self._is_quick:
                 self._batcher.enter(self._depth)
@@ -217,15 +230,47 @@ class Instance:
     def container_died(self, reason: str, *, was_running_us: bool) -> None:
         batch, self._is_interrupted = self._end_batch(), True
         if was_running_us and batch:
-            self._strikes, self._batch_size = self._strikes + 1, 1
-            if self._strikes >= _MOST_STRIKES:
-                self._strikes = 0
-                self._report_error(batch[0].seq, f"its container died {_MOST_STRIKES} times: {reason}")
-                self._advance(batch[0].seq + 1)
+            self._strike(batch, reason)
         self._on_progress()
+
+    def run_out_of_memory(self, reason: str) -> None:
+        self._end_batch()
+        # As the next task's, so that they are among the changes since any snapshot that has been sent.
+        for key in self.store.changes(None):
+            self.store.write(key, self.position, None)
+        self.store.write(_OUT_OF_MEMORY, self.position, encode(None))
+        if self.journal:
+            # No replay of inputs could lead to this.
+            self.journal.forget_before(self.position + 1)
+        text = f"module `{self.module}` has stopped for {self.device}, from task {self.position} on: {reason}"
+        self._context.note("out-of-memory", text, "error", self.device, module=self.module, seq=self.position)
+        self._next_error_at = self._context.now + _ERROR_EVERY_S
 
     def fail(self, reason: str) -> None:
         self._on_failure(reason)
+
+    def _strike(self, batch: list[Joined], reason: str) -> None:
+        """Any task of the batch may be at fault, so they are tried again singly."""
+        has_hung = is_hang(reason)
+        self._singly_until = max(self._singly_until, batch[-1].seq + 1 + has_hung * _SINGLY_AFTER_HANG)
+        # A hang may be the machine's, and gets a second try. A module's own limit is taken at its word.
+        is_final = has_hung and len(batch) == 1 and self._container.module.timeout_s != TASK_TIMEOUT_S
+        self._strikes += _MOST_STRIKES if is_final else 1 + has_hung
+        if self._strikes >= _MOST_STRIKES:
+            self._strikes = 0
+            self._report_error(
+                batch[0].seq, reason if has_hung else f"its container died {_MOST_STRIKES} times: {reason}"
+            )
+            self._advance(batch[0].seq + 1)
+
+    def _fail_waiting_tasks(self) -> None:
+        """Without its state, any result would be wrong."""
+        tasks, after = self.intake.peek(2 * WINDOW)
+        for task in tasks:
+            self._report_error(task.seq, "its state outgrew `ram_mb` and was given up. Start the walk again.")
+        if after > self.position:
+            self._advance(after)
+            self._on_progress()
 
     def _end_batch(self) -> list[Joined]:
         batch, self._batch = self._batch, []

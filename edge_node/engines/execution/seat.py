@@ -22,12 +22,16 @@ class Seat:
         self._number, self._loads = container.join(user), 0
 
     @property
+    def is_ready(self) -> bool:
+        return self._container.is_ready(self._number)
+
+    @property
     def is_loaded(self) -> bool:
-        return self._container.is_ready and not self._loads
+        return self.is_ready and not self._loads
 
     def open(self, store: StateMirror) -> None:
         """Gives a container that has just become ready all that the mirror holds."""
-        if not self._container.is_ready:
+        if not self.is_ready:
             return
         self._loads = 0
         self._container.send(Open(self._number, self._params, self._device))
@@ -46,7 +50,7 @@ class Seat:
         self._container.send(Expect(self._number, keys))
 
     def load(self, entries: list[Entry], *, expected_only: bool = False) -> None:
-        if not self._container.is_ready:
+        if not self.is_ready:
             return
         start = size = 0
         for end, (_, value) in enumerate(entries, 1):
@@ -58,7 +62,7 @@ class Seat:
 
     def switch_service(self, *, on: bool) -> None:
         """Starts or stops the user's own server, if the module has one. It is not loaded until that is done."""
-        if self._container.module.volume and self._container.is_ready:
+        if self._container.module.volume and self.is_ready:
             self._loads += 1
             self._container.send((Start if on else Stop)(self._number, []))
 

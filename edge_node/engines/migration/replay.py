@@ -35,7 +35,7 @@ class Replayer:
         on_progress: Callable[[int | None], None],
         on_spent: Callable[[bool], None],
     ) -> None:
-        self.state = handoff.state
+        self.state, self.device = handoff.state, device
         # The position that it will have reached when its queue is empty.
         self.queued_to = self.state.position
         # Tasks whose outcome has matched.
@@ -57,6 +57,10 @@ class Replayer:
                 container, encode(context.settings.catalogue[app].modules[module].params), device, self
             )
             self._seat.open(self.state.store)
+
+    @property
+    def state_bytes(self) -> int:
+        return self.state.store.size_bytes
 
     @property
     def is_idle(self) -> bool:
@@ -98,6 +102,9 @@ class Replayer:
         if was_running_us:
             self._on_spent(False)
 
+    def run_out_of_memory(self, reason: str) -> None:
+        self._on_spent(False)
+
     def fail(self, reason: str) -> None:
         self._on_spent(False)
 
@@ -112,7 +119,7 @@ class Replayer:
             self.queued_to = self.state.position
             return
         self._lagging.set(self._context.settings.timing.start_s)
-        if self._container.is_ready:
+        if self._seat.is_ready:
             batch = list(islice(self._queue, self._batch_size))
             self._running = [(seq, expected) for seq, _, expected in batch]
             self._seat.run([(seq, inputs) for seq, inputs, _ in batch])

@@ -26,6 +26,7 @@ from edge_node.runtimes.docker.staging import (
     stage_fogtrail,
     unreadable_packages,
 )
+from edge_node.runtimes.interface import OUT_OF_MEMORY
 from edge_node.runtimes.sandbox import (
     CPU_PERIOD_MICROS,
     HANG_S,
@@ -288,12 +289,12 @@ class DockerContainer:
         state = self._state()
         limit_mb = self._limits.memory_bytes >> 20
         if state.get("OOMKilled"):
-            return f"it ran out of memory at its limit of {limit_mb} MiB. Raise the module's ram_mb."
+            return f"it {OUT_OF_MEMORY} at its limit of {limit_mb} MiB. Raise the module's ram_mb."
         if state.get("Running"):
             return "it closed its socket."
         if state.get("ExitCode") == 128 + 9:
             # The engine can miss the kernel's notice.
-            return f"its container was killed. If it ran out of memory ({limit_mb} MiB), raise its ram_mb."
+            return f"its container was killed. If it {OUT_OF_MEMORY} ({limit_mb} MiB), raise its ram_mb."
         return (
             f"its container exited with status {state['ExitCode']}." if state else "its container has gone."
         )

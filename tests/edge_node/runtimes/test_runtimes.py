@@ -109,6 +109,7 @@ def test_a_module_retired_while_it_starts_is_never_heard_of(name, tmp_path):
 def test_a_hang_garbage_and_a_failed_import_each_end_one_module_only(tmp_path):
     modules = {name: {"run": "chain.py:work"} for name in ("work", "stuck", "noisy")}
     modules |= {"broken": {"run": "broken.py:work"}, "foreign": {"image": "any"}}
+    modules["stuck"]["timeout_s"] = 1
     app = write_app(tmp_path, OBEDIENT, modules=modules, files={"broken.py": "1 / 0"})
     with Rig("process", app, tmp_path) as rig:
         for module in ("work", "stuck", "noisy"):
@@ -118,9 +119,7 @@ def test_a_hang_garbage_and_a_failed_import_each_end_one_module_only(tmp_path):
         for module, words in (("broken", "ZeroDivisionError"), ("foreign", "needs Docker")):
             rig.call("provide", 64, 0.1, module=module)
             assert words in rig.next(module)
-        rig.runtime.hang_s = 1
         assert "no answer for 1 s" in rig.ask("__import__('time').sleep(1000)", module="stuck")
-        rig.runtime.hang_s = 30
         assert rig.value("3") == 3
 
 
