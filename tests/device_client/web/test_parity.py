@@ -10,11 +10,13 @@ from device_client.session.engine import Session
 from fogtrail.protocol.link_events import Unwatch, Watch
 from tests.device_client.web.scripted_session import RELOAD, ScriptedSession
 from trials.simulation.faults.run import FaultRun
-from trials.simulation.faults.scenario import FAULTS_S
+from trials.simulation.faults.scenario import FAULTS_S, pattern_of
 
 
 def seeds(quick, every):
-    return [pytest.param(seed, marks=() if seed in quick else pytest.mark.soak) for seed in range(every)]
+    # A client that restarts would be a Python one again.
+    kept = (seed for seed in range(every) if pattern_of(seed) != "client-restart")
+    return [pytest.param(seed, marks=() if seed in quick else pytest.mark.soak) for seed in kept]
 
 
 def as_phone(device):

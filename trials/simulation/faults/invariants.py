@@ -9,14 +9,14 @@ from trials.simulation.faults.workload import expected_results
 
 
 def always(rig: Rig) -> Iterator[str]:
-    owners: dict[tuple[str, str, int], str] = {}
+    owners: dict[tuple[str, str, tuple[int, int]], str] = {}
     for name, engine in rig.engines.items():
         load = engine.hosting.load()
         if min(load.slots, load.ram_mb, load.mips) < 0 or not engine.hosting.room.has(Demand()):
             yield f"{name} is over its capacity: {load}, and backups have {engine.hosting.room.taken}"
         for replica in engine.hosting.replicas:
             device = replica.instance.device
-            key = device, replica.module, engine.hosting.hosted_devices[device].plan.revision
+            key = device, replica.module, engine.hosting.hosted_devices[device].plan.version
             if replica.is_owner and owners.setdefault(key, name) != name:
                 yield f"{owners[key]} and {name} both own {key}"
 

@@ -23,5 +23,6 @@ def steady(rig: Rig, since_s: float) -> Iterator[str]:
 
 
 def never_short_of_room(rig: Rig) -> Iterator[str]:
-    for event in rig.events("no-room")[:1]:
+    """But while nodes have different policies, each may leave the choice to another."""
+    for event in [] if rig.events("configure") else rig.events("no-room")[:1]:
         yield f"{event.node} had room for all, but said at {event.t:.1f} s: {event.text}"

@@ -56,7 +56,8 @@ class UnreliableNetwork(Network):
         party = self.parties.get(hop)
         if isinstance(party, VirtualDevice) and packet.to == DEVICE:
             return party.session.attachment.plan
-        if isinstance(party, VirtualNode) and party.engine and packet.to == party.node.id:
+        # A paused node may read a later plan before it reads this.
+        if isinstance(party, VirtualNode) and party.engine and party.heartbeat and packet.to == party.node.id:
             hosted = party.engine.hosting.hosted_devices.get(device)
             return hosted.plan if hosted else None
         return None

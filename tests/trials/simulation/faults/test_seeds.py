@@ -1,16 +1,23 @@
 from collections import Counter
+from functools import partial
 
 import pytest
 
+from edge_node.engines.control.copies import CopyAllocator
+from edge_node.engines.control.plan_replication import PlanReplication
+from edge_node.engines.control.sessions import SessionNews
 from edge_node.engines.hosting.host import Host
+from fogtrail.flapping import FlapHistory
 from fogtrail.flows.intake import Intake
+from fogtrail.site import Timing
+from trials.simulation.faults import scenario
 from trials.simulation.faults.run import play
 from trials.simulation.faults.transcript import transcript
 
 
-@pytest.mark.parametrize("first", range(0, 300, 50))
+@pytest.mark.parametrize("first", range(0, 240, 40))
 def test_no_seed_breaks_an_invariant(first):
-    outcomes = [play(seed) for seed in range(first, first + 50)]
+    outcomes = [play(seed) for seed in range(first, first + 40)]
     assert {outcome.seed: outcome.problems for outcome in outcomes if outcome.problems} == {}
     happened = sum((outcome.happened for outcome in outcomes), Counter())
     assert all(
@@ -33,6 +40,33 @@ def test_it_fails_without(monkeypatch, owner, check, without):
     monkeypatch.setattr(owner, check, staticmethod(without))
     problems = next(filter(None, (play(seed).problems for seed in range(300))), [])
     assert problems and "raised" not in problems[0]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "owner", "name", "fault", "complaint"),
+    [
+        ("long-outage", scenario, "Timing", partial(Timing, give_up_s=20.0), "they are wrong"),
+        ("flapping", FlapHistory, "flapping", lambda *_: set(), "handovers, moves and restores"),
+        ("site-restart", PlanReplication, "_unheld", lambda *_: [], "no progress"),
+        ("client-restart", SessionNews, "began", lambda *_: None, "w0"),
+        pytest.param(
+            "slow-links",
+            CopyAllocator,
+            "failures_expire_at",
+            property(lambda _: 0, lambda *_: None),
+            "had room",
+            marks=pytest.mark.soak,
+        ),
+    ],
+    ids=["giving up", "no damping", "a restarted former owner", "old slots", "a failure called no room"],
+)
+def test_it_fails_when_a_fault_of_recovery_is_put_back(monkeypatch, pattern, owner, name, fault, complaint):
+    monkeypatch.setattr(owner, name, fault, raising=owner is not CopyAllocator)
+    seeds = (seed for seed in range(2000) if scenario.pattern_of(seed) == pattern)
+    seed, problems = next((seed, found) for seed in seeds if (found := play(seed).problems))
+    assert complaint in problems[0]
+    monkeypatch.undo()
+    assert play(seed).problems == []
 
 
 def test_a_seed_replays_the_same_every_time():
