@@ -34,7 +34,7 @@ def image_handlers(app: Application) -> Iterator[dict[str, RequestHandler]]:
             "Or use `run` in place of `image`.",
         )
     from edge_node.runtimes.docker.containers import ContainerLauncher
-    from edge_node.runtimes.docker.image import check_users_images
+    from edge_node.runtimes.docker.image_checks import check_users_images
     from edge_node.runtimes.services.blocking import BlockingService
 
     with contextlib.ExitStack() as cleanup:

@@ -71,7 +71,8 @@ def open_runtime(
 def prepare_image(site: Site) -> str | None:
     """Checks that users' own images are here, builds the module image if need be, and returns its tag."""
     from edge_node.runtimes.docker import engine
-    from edge_node.runtimes.docker.image import check_users_images, ensure_image, needs_module_image
+    from edge_node.runtimes.docker.image import ensure_image, needs_module_image
+    from edge_node.runtimes.docker.image_checks import check_users_images
 
     apps = [app for app in site.catalogue.values() if needs_module_image(app)]
     try:
@@ -83,6 +84,36 @@ def prepare_image(site: Site) -> str | None:
         raise RunError(
             "Docker", cause, "Check it with `fogtrail doctor`, or use --runtime process."
         ) from None
+
+
+def image_notes(site: Site) -> list[str]:
+    """What `check` says of the users' own images. It raises InputError for a service that could not start.
+
+    Where nodes have hosts of their own, the image may be there, or be meant for them, and `deploy` decides.
+    """
+    modules = {
+        f"{app.path}, modules.{name}.image": module
+        for app in site.catalogue.values()
+        for name, module in app.modules.items()
+        if module.image
+    }
+    if not modules:
+        return []
+    if problem := docker_problem():
+        return [f"the modules' images were not checked: {problem}"]
+    from edge_node.runtimes.docker import engine
+    from edge_node.runtimes.docker.image_checks import check_image
+
+    notes = []
+    with contextlib.closing(engine.connect()) as api:
+        for place, module in modules.items():
+            try:
+                notes += [f"{place}: {note}" for note in check_image(api, module, place)]
+            except InputError as error:
+                if module.http and not any(node.host for node in site.nodes):
+                    raise
+                notes.append(f"{place}: {error.cause}. {error.fix}")
+    return notes
 
 
 def clear_orphans() -> int:

@@ -64,24 +64,30 @@ class Ansible:
         self, machine: Machine, step: Step, options: Sequence[str] = (), at: str | None = None
     ) -> InstallerReply:
         """`at` is where the machine is now, if that is not its `host`."""
+        with tempfile.TemporaryDirectory(prefix="fogtrail-") as folder:
+            archive = Path(folder, "bundle.tar")
+            if step == "stage":
+                archive.write_bytes(machine.packed())
+            variables = {"step": step, "options": list(options), "archive": str(archive)}
+            return read_answer(self.play(machine, "playbook.yml", variables, at))
+
+    def play(
+        self, machine: Machine, playbook: str, variables: dict[str, Any], at: str | None
+    ) -> dict[str, Any]:
+        """The result of the playbook's last task."""
         # Short, because the path of SSH's socket is limited to about 100 bytes.
         with (
             tempfile.TemporaryDirectory(prefix="fogtrail-", dir="/tmp") as folder,
             self.log_file.open("a") as out,
         ):
             scratch = Path(folder)
-            result, archive = scratch / "result.json", scratch / "bundle.tar"
-            if step == "stage":
-                archive.write_bytes(machine.packed())
-            variables = {
-                "step": step,
-                "options": list(options),
-                "archive": str(archive),
+            result = scratch / "result.json"
+            variables = variables | {
                 "result": str(result),
                 "ansible_ssh_extra_args": f"-o HostName={at}" if at else "",
             }
             command = [sys.executable, "-W", "ignore", "-m", "ansible.cli.playbook"]
-            command += [str(Path(__file__).with_name("playbook.yml")), "--inventory", str(self._inventory)]
+            command += [str(Path(__file__).with_name(playbook)), "--inventory", str(self._inventory)]
             command += ["--limit", self._names[machine.id], "--extra-vars", json.dumps(variables)]
             if self._login.sudo_password is not None:
                 (scratch / "sudo").write_text(self._login.sudo_password, "utf-8")
@@ -91,8 +97,8 @@ class Ansible:
                 raise RunError(
                     machine.name, "Ansible stopped before it had an answer", f"Read {self.log_file}."
                 )
-            answer = read_answer(json.loads(result.read_text("utf-8")))
-            out.write(f"{answer.said}\n")
+            answer: dict[str, Any] = json.loads(result.read_text("utf-8"))
+            out.write(f"{read_answer(answer).said}\n")
         return answer
 
     def _hosts(self, keys: SshKeys, machines: Sequence[Machine]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The order of a deployment: stage, drain, switch, check, and go back if need be."""
+"""The order of a deployment: stage, bring images, drain, switch, check, and go back if need be."""
 
 import logging
 import time
@@ -8,6 +8,7 @@ from typing import Literal
 
 from fogtrail.errors import InputError, RunError
 from provisioning.deploy.ansible import Ansible, InstallerReply
+from provisioning.deploy.images import bring_images
 from provisioning.fleet import operations
 from provisioning.fleet.folder import Fleet
 from provisioning.install.machines import HUB, Machine, find_machine
@@ -77,7 +78,7 @@ class Rollout:
         for index, machine in enumerate(machines):
             try:
                 yield self._deploy(machine)
-            except RunError:
+            except (InputError, RunError):
                 if rest := machines[index + 1 :]:
                     log.warning("left as they were: %s", ", ".join(other.name for other in rest))
                 raise
@@ -92,6 +93,9 @@ class Rollout:
             fix = next((fix for sign, fix in _LOGIN_FIXES if sign in staged.said), anyway)
             log.warning("%s: cannot be reached (%s). %s", machine.name, staged.said.rpartition("\n")[2], fix)
             return RolloutOutcome(machine, "unreachable")
+        if staged.word in ("staged", "unchanged") and machine.id != HUB:
+            node = self._fleet.members[machine.id].node
+            bring_images(self._fleet.site, node, machine, self._ansible, self._options.at)
         if staged.word == "unchanged":
             self._take_users(machine)
             return RolloutOutcome(machine, "unchanged", staged.release)

@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from edge_node.runtimes.selection import image_notes
 from fogtrail.errors import InputError
 from fogtrail.site_file import load_site
 from trials.planning.forecast import forecast
@@ -27,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
     if args.seconds is not None and not 0 < args.seconds <= _LONGEST_S:
         raise InputError("--seconds", f"{args.seconds:g} is out of range", f"Give up to {_LONGEST_S}.")
     site = load_site(args.site / "site.toml" if args.site.is_dir() else args.site)
-    for note in check_site(site):
+    for note in check_site(site) + image_notes(site):
         print(f"note: {note}", file=sys.stderr)
     if len(site.nodes) + len(site.walkers) > 1000:
         print("The site is valid. Working out its plan...", file=sys.stderr)

@@ -75,19 +75,21 @@ def ensure_image(api: docker.APIClient, apps: Iterable[Application], base: str |
     return image
 
 
-def check_users_images(api: docker.APIClient, apps: Iterable[Application]) -> None:
-    for app in apps:
-        for name, module in app.modules.items():
-            if module.image is not None:
-                _image_id(api, module.image, f"{app.path}, modules.{name}.image")
+def missing_image(name: str, place: str) -> InputError:
+    cause = f"the image {name!r} is not on this machine, and fogtrail never pulls"
+    return InputError(place, cause, "Get it with docker build, docker pull or docker load.")
+
+
+def variant_name(name: str, architecture: str) -> str:
+    """Where `deploy` looks first, so that one machine can hold an image for itself and for its nodes."""
+    return f"{name}{'' if ':' in name.rpartition('/')[2] else ':latest'}-{architecture}"
 
 
 def _image_id(api: docker.APIClient, name: str, place: str) -> str:
     try:
         return str(inspect_image(api, name)["Id"])
     except APIError:
-        cause = f"the image {name!r} is not on this machine, and fogtrail never pulls"
-        raise InputError(place, cause, "Get it with docker build, docker pull or docker load.") from None
+        raise missing_image(name, place) from None
 
 
 def inspect_image(api: docker.APIClient, name: str) -> dict[str, Any]:

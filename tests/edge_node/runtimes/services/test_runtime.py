@@ -176,7 +176,9 @@ def test_a_server_that_cannot_start_says_why(image, tmp_path, settings, message)
 @pytest.mark.soak
 def test_with_a_network_it_can_call_out_and_still_nobody_can_call_in(image, tmp_path):
     def address(containers):
-        networks = [engine.api.inspect_container(each.id)["NetworkSettings"]["Networks"] for each in containers]
+        networks = [
+            engine.api.inspect_container(each.id)["NetworkSettings"]["Networks"] for each in containers
+        ]
         (found,) = [each["bridge"]["IPAddress"] for each in networks if "bridge" in each]
         return found
 
@@ -184,7 +186,12 @@ def test_with_a_network_it_can_call_out_and_still_nobody_can_call_in(image, tmp_
         plain = engine.containers.run(image, ["/server.py", "8080"], detach=True)
         try:
             user = User(provided(rig), 1)
-            until(lambda: user.outcome(f"socket.create_connection({address([plain]), 8080}, 5).close()").error is None)
+            until(
+                lambda: (
+                    user.outcome(f"socket.create_connection({address([plain]), 8080}, 5).close()").error
+                    is None
+                )
+            )
             socket.create_connection((address([plain]), 8080), 5).close()
             with pytest.raises(TimeoutError):
                 socket.create_connection((address(containers_of(tmp_path)), 8080), 1)
