@@ -37,7 +37,7 @@ def choose_image(name: str, here: Inventory | None, there: Inventory, node: str)
     variant, ours = variant_name(name, architecture), here.images if here else {}
     for candidate in (variant, name):
         if candidate in ours and ours[candidate].architecture == architecture:
-            return None if theirs and theirs.content == ours[candidate].content else candidate
+            return None if theirs == ours[candidate] else candidate
     if theirs and theirs.architecture == architecture:
         log.warning("%s: keeps its own %s, since this machine has none for %s", node, name, architecture)
         return None

@@ -17,7 +17,6 @@ class ImageFacts(msgspec.Struct, frozen=True):
     architecture: str
     # The same wherever the image is loaded, which its id is not: that depends on the engine's store.
     content: tuple[str, ...]
-    size_bytes: int
 
 
 class Inventory(msgspec.Struct, frozen=True):
@@ -33,13 +32,13 @@ def take_inventory(api: docker.APIClient, names: Iterable[str]) -> Inventory:
         with contextlib.suppress(APIError):
             image = inspect_image(api, name)
             content = (image.get("Created", ""), *image["RootFS"].get("Layers", []))
-            images[name] = ImageFacts(image["Architecture"], content, image["Size"])
+            images[name] = ImageFacts(image["Architecture"], content)
     return Inventory(api.version()["Arch"], images)
 
 
 def load_image(api: docker.APIClient, archive: Path, saved_as: str, name: str) -> None:
     with archive.open("rb") as file:
-        for step in api.load_image(file):
+        for step in api.load_image(file):  # type: ignore[no-untyped-call]
             if "error" in step:
                 raise APIError(step["error"])
     if saved_as != name:

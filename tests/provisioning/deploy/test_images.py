@@ -26,7 +26,7 @@ from tests.needs import program, until
 from tests.provisioning.install.fleets import provisioned
 
 OLD, NEW, INTEL = (
-    ImageFacts(kind, (text,), 1) for kind, text in (("arm64", "1"), ("arm64", "2"), ("amd64", "2"))
+    ImageFacts(kind, (text,)) for kind, text in (("arm64", "1"), ("arm64", "2"), ("amd64", "2"))
 )
 
 
