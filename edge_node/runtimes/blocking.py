@@ -1,4 +1,4 @@
-"""An application's `image` modules, served one request at a time with no daemon, as `app run` needs them."""
+"""An application's modules in their sandboxes, served one request at a time with no daemon, as `app run` needs them."""
 
 import contextlib
 import logging
@@ -7,9 +7,9 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from edge_node.runtimes.protocol_guard import ProtocolGuard, breach
-from edge_node.runtimes.sandbox import HANG_S, Sandbox, SandboxError, hung, limits_for, with_output
-from fogtrail.application import Application
+from edge_node.runtimes.protocol_guard import ProtocolGuard, breach, opening
+from edge_node.runtimes.sandbox import Sandbox, SandboxError, hung, limits_for, with_output
+from fogtrail.application import Application, Module
 from fogtrail.errors import InputError, RunError
 from fogtrail.modules.frames import read_body
 from fogtrail.modules.protocol import Hello, Loaded, ModuleRequest, Ran, Reply
@@ -17,9 +17,13 @@ from fogtrail.modules.reference import RequestHandler
 
 log = logging.getLogger(__name__)
 
+# With no site to say how long a model may take to load.
+_START_S = 120
+
 
 @contextlib.contextmanager
-def image_handlers(app: Application) -> Iterator[dict[str, RequestHandler]]:
+def image_handlers(app: Application, folder: Path | None = None) -> Iterator[dict[str, RequestHandler]]:
+    """The containers can be found by `folder`, as a node's are by its own."""
     names = [name for name, module in app.modules.items() if module.image is not None]
     if not names:
         yield {}
@@ -40,7 +44,7 @@ def image_handlers(app: Application) -> Iterator[dict[str, RequestHandler]]:
     with contextlib.ExitStack() as cleanup:
         # A service's sidecar needs the module image. The Python modules run in this process.
         apps = [app] if any(module.http for module in app.modules.values()) else []
-        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        folder = folder or Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
         launcher = ContainerLauncher(apps, None, "app-run", folder)
         launcher.prepare(log.warning)
         cleanup.callback(launcher.close)
@@ -57,28 +61,52 @@ def image_handlers(app: Application) -> Iterator[dict[str, RequestHandler]]:
             except SandboxError as error:
                 raise _ended(place, str(error)) from None
             cleanup.callback(sandbox.remove)
-            handlers[name] = cleanup.enter_context(contextlib.closing(_Client(sandbox, place))).handle
+            handlers[name] = cleanup.enter_context(
+                contextlib.closing(_Client(sandbox, app.modules[name], place))
+            ).handle
         yield handlers
 
 
+@contextlib.contextmanager
+def process_handler(app: Application, name: str) -> Iterator[tuple[RequestHandler, int]]:
+    """A Python module in a process of its own, and that process's id."""
+    from edge_node.runtimes.process import ProcessLauncher
+
+    with contextlib.ExitStack() as cleanup:
+        module, launcher = (
+            app.modules[name],
+            ProcessLauncher(Path(cleanup.enter_context(tempfile.TemporaryDirectory()))),
+        )
+        process = launcher.launch(app, name, limits_for(module.ram_mb, module.ram_mb, 1.0), threading.Event())
+        cleanup.callback(process.remove)
+        client = cleanup.enter_context(
+            contextlib.closing(_Client(process, module, f"{app.path}, module {name}"))
+        )
+        yield client.handle, process.pid
+
+
 class _Client:
-    def __init__(self, sandbox: Sandbox, place: str) -> None:
+    def __init__(self, sandbox: Sandbox, module: Module, place: str) -> None:
+        self._module = module
         self._sandbox, self._place = sandbox, place
         self._protocol_guard = ProtocolGuard()
-        sandbox.connection.settimeout(HANG_S)
         self._reader = sandbox.connection.makefile("rb")
 
     def handle(self, request: ModuleRequest) -> Loaded | Ran | None:
         try:
             if not self._protocol_guard.greeted:
+                self._sandbox.connection.settimeout(_START_S)
+                if first := opening(self._module):
+                    self._sandbox.connection.sendall(first)
                 self._receive()
+                self._sandbox.connection.settimeout(self._module.timeout_s)
             if self._protocol_guard.admit(request):
                 self._sandbox.connection.sendall(self._protocol_guard.pack(request))
             reply = self._receive() if self._protocol_guard.awaits_reply else None
         except SandboxError as error:
             reason = str(error)
         except TimeoutError:
-            reason = str(hung(HANG_S))
+            reason = str(hung(self._module.timeout_s if self._protocol_guard.greeted else _START_S))
         except OSError:
             reason = self._sandbox.autopsy()
         else:
@@ -100,4 +128,4 @@ class _Client:
 
 
 def _ended(place: str, reason: str) -> RunError:
-    return RunError(place, reason, "Mend the image, and run it again.")
+    return RunError(place, reason, "Mend the module, and run it again.")

@@ -66,7 +66,7 @@ class Process:
         finally:
             theirs.close()
             os.close(lifeline)
-        self._output = b""
+        self.pid, self._output = self._process.pid, b""
         self._reader = threading.Thread(target=self._keep_output, daemon=True)
         self._reader.start()
 

@@ -1,16 +1,20 @@
-"""`fogtrail calibrate`: this machine's `mips`, and an application's `mi`, `bytes` and state."""
+"""`fogtrail calibrate`: this machine's `mips`, and an application's `mi`, `bytes` and memory."""
 
 import argparse
 import itertools
 import logging
 import math
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 
 from edge_node.runtimes.blocking import image_handlers
 from fogtrail.application import load_application
 from fogtrail.errors import InputError
 from fogtrail.modules.loading import check_importable
 from trials.commands.app import add_sensor_arguments, open_readings, stdout_for_data
-from trials.planning.calibration import calibrated_file, measure_costs, measure_speed
+from trials.planning.calibration import calibrated_file, measure_costs, measure_pace, measure_speed
+from trials.planning.container_memory import image_peak_bytes, with_room
 
 log = logging.getLogger(__name__)
 
@@ -37,10 +41,15 @@ def run(args: argparse.Namespace) -> int:
         tasks, most_s = max(FEWEST_TASKS, round(SENSOR_S * app.rate_hz)), MOST_S
     with stdout_for_data() as output:
         check_importable(app)
-        readings = itertools.islice(open_readings(app, args), tasks)
+        readings: Iterator[object] = itertools.islice(open_readings(app, args), tasks)
         log.info("Measuring this machine, then up to %d tasks of %s.", tasks, app.name)
         speed = measure_speed()
-        with image_handlers(app) as handlers:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            image_handlers(with_room(app), Path(folder)) as handlers,
+        ):
+            app, readings = measure_pace(app, readings)
             costs = measure_costs(app, readings, handlers, most_s)
+            costs.peak_bytes |= {name: image_peak_bytes(Path(folder), name) for name in handlers}
         print(calibrated_file(app, costs, speed), file=output)
     return 0

@@ -67,3 +67,27 @@ def test_calibrate_prints_the_application_with_its_costs(tmp_path):
     assert app.modules["work"].ram_mb == 6 and app.modules["work"].params == {"mi": 20}
     # Both sides are CPU time in one process, so this holds on a machine of any speed.
     assert app.mi["work"] / 20 == pytest.approx(2, abs=1.75)
+
+
+def test_calibrate_finds_the_memory_of_a_model_and_the_pace_of_a_camera(tmp_path):
+    code = """
+        import time
+        class work:
+            def __init__(self, params):
+                self.weights = b"w" * (100 << 20)
+            def __call__(self, task, state):
+                state["n"] = task.seq
+        def camera(params, seed):
+            while True:
+                yield time.sleep(0.02)
+        def draw(seq, value): ...
+    """
+    sensor, actuator = (
+        {"source": "chain.py:camera", "paced": True, "interval_ms": 1},
+        {"run": "chain.py:draw"},
+    )
+    app = write_app(tmp_path, code, sensor=sensor, actuator=actuator)
+    (tmp_path / "measured.toml").write_text(fogtrail("calibrate", app.path, "--tasks", 5).stdout)
+    measured = load_application(tmp_path / "measured.toml")
+    assert 100 < measured.modules["work"].ram_mb < 150 and measured.modules["work"].state_mb < 0.001
+    assert measured.sensor.interval_ms >= 20 and measured.sensor.paced and measured.actuator == app.actuator
