@@ -74,7 +74,7 @@ dhcp-authoritative
 dhcp-ignore-names
 quiet-dhcp
 # A new walker gets an address from this node's own block. One who comes with an address keeps it.
-dhcp-match=set:new,53,1
+dhcp-match=set:new,53,1b
 dhcp-range=tag:new,{own[0]},{own[1]},{mask},24h
 dhcp-range=tag:!new,{every[0]},{every[1]},{mask},24h
 dhcp-option=option:router,{gateway}

@@ -40,7 +40,6 @@ class Network:
 
     def __init__(self, stack):
         need(os.geteuid() == 0, "root, to make namespaces")
-        program("systemd-nspawn")
         self.name, self._stack = f"fogtrail-{secrets.token_hex(3)}", stack
         self._namespace(self.name)
         _ip("-n", self.name, "link", "add", "lan", "type", "bridge")
@@ -69,6 +68,7 @@ class Host:
     """`boot` is its boot partition, and `disk` holds what it has written. It boots by its cmdline.txt."""
 
     def __init__(self, network, name, address, fresh, folder):
+        program("systemd-nspawn")
         self.name, self.address, self.boots = name, address, 0
         self._namespace, self._fresh, self._folder = network.plug_in(name, address), fresh, folder
         self.boot, self.disk = folder / "boot", folder / "disk"

@@ -118,7 +118,8 @@ class NetworkService:
         if not self._jobs or (present == self._radios_seen and not is_due):
             return
         self._looked_at, before = time.monotonic(), self._radios_seen or {}
-        run("iw", "reg", "set", self._settings.country)
+        if present:
+            run("iw", "reg", "set", self._settings.country)
         chosen, self._unfilled = assign_radios(self._jobs, find_radios(), self._settings.uplink)
         for key, role in list(self._roles.items()):
             name = role.interface

@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 from fogtrail.errors import InputError, RunError
+from provisioning.deploy import rollout
 from provisioning.deploy.ansible import InstallerReply, read_answer
 from provisioning.deploy.rollout import Rollout, RolloutOptions, choose_machines
 from provisioning.fleet import operations
@@ -36,6 +37,8 @@ class Machines:
 
     def __init__(self, monkeypatch, is_heard=True, **answers):
         self.steps, self._answers, self._is_heard = [], GOOD | answers, is_heard
+        self.places = []
+        monkeypatch.setattr(rollout, "_ASK_EVERY_S", 0)
         monkeypatch.setattr(operations, "drain", self._drain)
         monkeypatch.setattr(operations, "wait_until_up", self._is_up)
 
@@ -46,6 +49,9 @@ class Machines:
     def run(self, machine, step, options=(), at=None):
         self.steps.append(f"{step} {machine.id}")
         answer = (self._answers if machine.id == "gate" else GOOD)[step]
+        if isinstance(answer, list):
+            answer = answer.pop(0) if len(answer) > 1 else answer[0]
+        self.places.append(at)
         if answer is KeyboardInterrupt:
             raise answer
         return answer
@@ -90,6 +96,22 @@ def test_a_failure_ends_the_deployment(fleet, monkeypatch, script, cause, steps)
     with pytest.raises(RunError, match=cause):
         machines.deploy(fleet)
     assert machines.steps == [f"{step} gate" for step in steps.split()]
+
+
+def test_a_change_of_network_is_confirmed_only_at_the_new_address(fleet, monkeypatch):
+    answers = [InstallerReply(word) for word in ("unreachable", "pending", "running")]
+    machines = Machines(monkeypatch, switch=InstallerReply("pending"), confirm=answers)
+    [outcome] = Rollout(fleet, machines, RolloutOptions(at="old")).run([find_machine(fleet, "gate")])
+    assert outcome.state == "installed" and machines.places == ["old", "old", None, None, None]
+
+
+@pytest.mark.parametrize(("word", "cause"), [("unreachable", "goes back by itself"), ("back", "is back on")])
+def test_a_change_of_network_that_is_not_confirmed_ends_the_deployment(fleet, monkeypatch, word, cause):
+    monkeypatch.setattr(rollout, "_RESTARTS_S", -RolloutOptions.confirm_s)
+    machines = Machines(monkeypatch, switch=InstallerReply("pending"), confirm=InstallerReply(word))
+    with pytest.raises(RunError, match=cause):
+        machines.deploy(fleet)
+    assert "stage mast" not in machines.steps
 
 
 def test_an_interrupted_deployment_leaves_no_node_drained(fleet, monkeypatch):

@@ -22,7 +22,7 @@ from trials import cli
 NODE = Node("gate", 1, 0.0, 0.0)
 SITE = Site(name="park", nodes=(NODE,))
 MEMBER = Member(NODE, "key", "gate.local")
-FILES = bundle_files(SITE, None) | bundle_files(SITE, MEMBER)
+FILES = bundle_files(SITE, None) | bundle_files(SITE, MEMBER, network=["network/settings.json"])
 UNITS = {Path(name).name: text.decode() for name, text in FILES.items() if name.endswith(".service")}
 
 
@@ -44,8 +44,8 @@ def test_systemd_accepts_the_units(tmp_path, runtime):
     assert done.returncode == 0 and "fogtrail" not in done.stderr, done.stderr
 
 
-# That one runs the installer.
-@pytest.mark.parametrize("name", sorted(UNITS.keys() - {"fogtrail-network-change.service"}))
+# One of those runs the installer, and the other the machine's network.
+@pytest.mark.parametrize("name", [name for name in UNITS if "network" not in name])
 def test_systemd_finds_each_unit_well_confined(tmp_path, name):
     (tmp_path / name).write_text(UNITS[name])
     command = [program("systemd-analyze"), "security", "--offline=yes", "--threshold=25", tmp_path / name]

@@ -3,6 +3,7 @@
 import tomli_w
 
 from fogtrail.site_file import load_site
+from provisioning.bundles.provision import ProvisionOptions, provision
 
 
 def write_site(folder, network=None, hub=None, **changes):
@@ -26,3 +27,9 @@ def write_site(folder, network=None, hub=None, **changes):
 
 def site(folder, network=None, hub=None, **changes):
     return load_site(write_site(folder, network, hub, **changes))
+
+
+def provisioned(folder, network=None, hub=None, **changes):
+    """Into `folder`/fleet, which may be there already. With no wheel or installer, which take time."""
+    options = ProvisionOptions(installable=changes.pop("installable", False), rekey=changes.pop("rekey", ()))
+    return provision(site(folder, network, hub, **changes), folder / "fleet", options).fleet

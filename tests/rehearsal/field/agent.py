@@ -6,8 +6,6 @@ import threading
 import time
 from pathlib import Path
 
-PORT = Path("/dev/virtio-ports/rehearsal")
-
 
 def answer(port, writing, request):
     done = subprocess.run(
@@ -26,7 +24,7 @@ def answer(port, writing, request):
 
 def main():
     writing, heard = threading.Lock(), b""
-    with PORT.open("r+b", buffering=0) as port:
+    with next(Path("/dev").glob("vport*")).open("r+b", buffering=0) as port:
         while True:
             if not (more := port.read(1 << 16)):
                 # Nobody is at the other end.

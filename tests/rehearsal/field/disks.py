@@ -16,8 +16,8 @@ busybox mkdir -p /dev /root
 busybox mount -t devtmpfs dev /dev
 until busybox mount -t ext4 /dev/vda /root; do busybox sleep 1; done
 [ -e /root/etc/rehearsal ] || busybox cp -a /changes/. /root/
-busybox umount /dev
-exec busybox switch_root /root /sbin/init
+busybox mount --move /dev /root/dev
+exec busybox switch_root /root "${first_program:-/sbin/init}"
 """
 _AGENT = """\
 [Unit]
@@ -32,6 +32,22 @@ TasksMax=infinity
 UNITS = "etc/systemd/system"
 # A Path stands for a link to it.
 MASKED = Path("/dev/null")
+# The installer would have masked the first. The rest only cost time.
+_UNUSED = (
+    *(
+        "mosquitto.service",
+        "getty.target",
+        "timers.target",
+        "ldconfig.service",
+        "systemd-hwdb-update.service",
+    ),
+    *(
+        "systemd-journal-catalog-update.service",
+        "sshd-keygen.service",
+        "avahi-daemon.service",
+        "avahi-daemon.socket",
+    ),
+)
 _EVERY_GUEST = {
     "etc/rehearsal": "",
     "etc/hostname": "raspberrypi\n",
@@ -44,8 +60,8 @@ _EVERY_GUEST = {
     "etc/cloud/cloud.cfg.d/99-card.cfg": (
         "datasource_list: [NoCloud]\ndatasource: {NoCloud: {seedfrom: 'file:///boot/firmware/'}}\n"
     ),
-    # The installer would have masked the first. Nobody logs in at the others.
-    **{f"{UNITS}/{name}.service": MASKED for name in ("mosquitto", "getty-static", "serial-getty@ttyS0")},
+    "etc/cloud/cloud.cfg.d/99-quick.cfg": "ssh_genkeytypes: [ed25519]\n",
+    **{f"{UNITS}/{name}": MASKED for name in _UNUSED},
 }
 
 
@@ -66,7 +82,7 @@ def root_disk(path):
 def ram_disk(path, changes):
     """`changes` are files by their paths, which the guest gets at its first start."""
     root, version = roots.guest(), kernel().name.removeprefix("vmlinuz-")
-    wanted = ("virtio_pci", "virtio_blk", "crc32c_generic", "ext4")
+    wanted = ("virtio_pci", "virtio_blk", "virtio_console", "crc32c_generic", "ext4")
     needs = _run("chroot", root, "modprobe", "--set-version", version, "--show-depends", "--all", *wanted)
     modules = dict.fromkeys(line.split()[1] for line in needs.splitlines() if line.startswith("insmod"))
     files = {"init": _INIT, "bin/busybox": (root / "usr/bin/busybox").read_bytes()}

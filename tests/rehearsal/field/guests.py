@@ -1,32 +1,37 @@
-"""Virtual machines under software emulation. Their cables end in a network namespace that has no way out."""
+"""Virtual machines under software emulation. Their cables end in a network namespace that has no way out.
+
+A guest's clock counts its instructions, one to the nanosecond, and runs at the usual pace only while it idles. So
+it is one processor of 1000 MIPS however slow or busy this machine is, and no time limit in it depends on that.
+"""
 
 import json
 import secrets
 import socket
 import subprocess
-import time
 
 from tests.needs import until
 from tests.rehearsal import roots
 from tests.rehearsal.field import disks
 
 # A Pi's kernel has neither AppArmor turned on nor these names for interfaces. The rest spares the emulator.
-_KERNEL_OPTIONS = "console=ttyS0 net.ifnames=0 apparmor=0 mitigations=off cryptomgr.notests"
+_KERNEL_OPTIONS = "console=ttyS0 net.ifnames=0 apparmor=0 mitigations=off cryptomgr.notests quiet"
 
 
 class Console:
     """A root shell in a guest that is running."""
 
+    # A folder there.
+    logs = "/var/tmp"
+
     def __init__(self, folder):
         self.folder, self._lines = folder, None
 
-    def run(self, script, check=True, timeout=600):
+    def run(self, script, check=True):
         """What it printed."""
         if self._lines is None:
             self._socket = socket.socket(socket.AF_UNIX)
             until(lambda: self._socket.connect_ex(str(self.folder / "agent")) == 0)
             self._lines = self._socket.makefile("rb")
-        self._socket.settimeout(timeout)
         request = {"id": secrets.token_hex(4), "script": script}
         self._socket.sendall(json.dumps(request).encode() + b"\n")
         while (reply := json.loads(self._lines.readline()))["id"] != request["id"]:
@@ -37,11 +42,13 @@ class Console:
     def succeeds(self, script):
         return self.run(f"if ( {script} ) >/dev/null 2>&1; then echo yes; fi") == "yes"
 
-    def wait_for(self, script, timeout=300):
-        deadline = time.monotonic() + timeout
-        while not self.succeeds(script):
-            assert time.monotonic() < deadline, f"{self.folder.name}, after {timeout} s: {script}"
-            time.sleep(2)
+    def wait_for(self, script, timeout_s=180):
+        """The time is the guest's."""
+        self.run(f"""began=$(cut -d . -f 1 /proc/uptime)
+            until ( {script} ) >/dev/null 2>&1; do
+                [ $(($(cut -d . -f 1 /proc/uptime) - began)) -lt {timeout_s} ]
+                sleep 1
+            done""")
 
     def hang_up(self):
         if self._lines:
@@ -53,9 +60,9 @@ class Console:
 class Guest(Console):
     """`changes` are files for its root. It has no network but the devices that `options` gives qemu."""
 
-    def __init__(self, folder, changes, options=(), within=(), cores=1):
+    def __init__(self, folder, changes, options=(), within=()):
         super().__init__(folder)
-        self._options, self._within, self._cores, self._process = list(options), list(within), cores, None
+        self._options, self._within, self._process = list(options), list(within), None
         folder.mkdir(exist_ok=True)
         disks.root_disk(folder / "root.ext4")
         disks.ram_disk(folder / "initrd", changes)
@@ -69,13 +76,13 @@ class Guest(Console):
             "-L",
             qemu / "usr/share/seabios",
             "-accel",
-            "tcg,thread=multi",
+            "tcg",
             "-M",
             "q35",
             "-cpu",
             "Nehalem",
         ]
-        command += ["-smp", self._cores, "-m", 2048, "-nodefaults", "-nic", "none", "-display", "none"]
+        command += ["-icount", "shift=0", "-m", 2048, "-nodefaults", "-nic", "none", "-display", "none"]
         command += ["-no-reboot", "-kernel", disks.kernel(), "-initrd", folder / "initrd"]
         command += ["-append", f"{command_line} {_KERNEL_OPTIONS}", "-serial", f"file:{folder}/console.log"]
         for disk in (folder / "root.ext4", second_disk):

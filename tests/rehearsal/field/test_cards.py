@@ -25,15 +25,15 @@ from tests.rehearsal.field.guests import Guest
 from tests.rehearsal.hosts import Network
 from tests.rehearsal.park import Operator
 
-pytestmark = [pytest.mark.soak, pytest.mark.timeout(3600)]
+pytestmark = [pytest.mark.soak, pytest.mark.timeout(7200)]
 
 SSID = ' Café "du" Parc\'s\\'
 PASSWORD, INTERNET = "the right one", "203.0.113.1"
 _SITE = """\
 name = "park"
 network = {{ ssid = {ssid}, country = "AU" }}
-# An emulated processor is some twenty times slower than this one.
-timing = {{ heartbeat_s = 2, silence_s = 20, retry_s = 2, start_s = 180 }}
+# The walkers' clocks and the guests' run at very different rates.
+timing = {{ heartbeat_s = 2, silence_s = 120, retry_s = 5, report_s = 2, checkpoint_s = 10, start_s = 600 }}
 nodes = [
   {{ id = "gate", level = 1, lat = -37.8, lon = 144.960, uplink = "wlan0", gpsd = "localhost" }},
   {{ id = "pond", level = 1, lat = -37.8, lon = 144.966, uplink = "wlan0"{pond} }},
@@ -99,7 +99,7 @@ class Park:
         self.fleet, self.guests = self.operator.fleet, {}
         application = (folder / "chain.toml").read_text()
         (folder / "chain.toml").write_text(
-            application.replace("= 50 ", "= 500 ").replace('total" }', 'total", pin = 1 }', 1)
+            application.replace("= 50 ", "= 1000 ").replace('total" }', 'total", pin = 1 }', 1)
         )
         self.provision()
         # Where --offline leaves the arm64 wheels.
@@ -137,7 +137,8 @@ class Park:
         options = []
         for port, bridge in enumerate(("lan", "loop")):
             self.ip("tuntap", "add", f"{name}{port}", "mode", "tap")
-            self.ip("link", "set", f"{name}{port}", "master", bridge, "up")
+            # The loop is closed later: a busy guest's clock falls so far behind that the other would time it out.
+            self.ip("link", "set", f"{name}{port}", *(("master", bridge) if bridge == "lan" else ()), "up")
             options += ["-netdev", f"tap,id=n{port},ifname={name}{port},script=no,downscript=no"]
             options += [
                 "-device",
@@ -190,7 +191,7 @@ def test_both_run_modules_in_docker_on_cgroup_v2(park):
         with results.open("w") as out:
             walker = park.operator.start("device", credential, "--patience-s=0", stdout=out)
         try:
-            until(lambda results=results: len(results.read_text().splitlines()) > 40, 600)
+            until(lambda results=results: len(results.read_text().splitlines()) > 20, 1800)
             [container, *_] = guest.run("docker ps --quiet --no-trunc --filter label=fogtrail.node").split()
             assert guest.run("stat -f -c %T /sys/fs/cgroup") == "cgroup2fs"
             assert guest.run(f"cat /sys/fs/cgroup/system.slice/docker-{container}.scope/memory.max").isdigit()
@@ -203,6 +204,9 @@ def test_both_run_modules_in_docker_on_cgroup_v2(park):
 
 
 def test_the_loop_is_blocked_and_is_a_spare_cable(park):
+    for name in park.guests:
+        park.ip("link", "set", f"{name}1", "master", "loop")
+    park.pond.wait_for("grep -x 4 /sys/class/net/fog0/brif/eth1/state")
     states = [guest.run("cat /sys/class/net/fog0/brif/eth?/state").split() for guest in park.guests.values()]
     assert sorted(states[0] + states[1]) == ["3", "3", "3", "4"]
     # The operator's way to `pond` is now through the bridge of `gate`, where Docker filters what is forwarded.
@@ -211,6 +215,7 @@ def test_the_loop_is_blocked_and_is_a_spare_cable(park):
         ping = [*park.network.as_operator, "bash", "-c", "exec 3<>/dev/tcp/10.77.0.5/22"]
         until(lambda: subprocess.run(["timeout", "5", *ping], capture_output=True).returncode == 0, 120)
     finally:
+        park.ip("link", "set", "pond1", "nomaster")
         park.ip("link", "set", "pond0", "master", "lan")
     until(lambda: len(park.operator.versions()) == 2, 120)
 
@@ -257,7 +262,7 @@ def test_a_node_rejoins_after_a_failed_handshake(park):
     )
     gate.run(f"{home} set wpa_passphrase '{PASSWORD}'; {home} disable; {home} enable")
     # NetworkManager alone has given up.
-    time.sleep(45)
+    gate.run("sleep 45")
     assert not gate.succeeds(_WIFI_IS_UP)
     gate.run("systemctl start fogtrail-wifi")
     gate.wait_for(_REACHES_INTERNET)
