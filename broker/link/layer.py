@@ -62,7 +62,7 @@ class Link:
         self._home = topics.id_of(me) if me.startswith("node/") else None
         client_id = f"{self._topics.root.rpartition('/')[2]}:{me.replace('/', ':')}"
         self._main = ConnectionPool(
-            directory, client_id, {} if self._home else self._mail, self._disconnected
+            directory, client_id, {} if self._home else self._mail, self._disconnected, self._part_arrived
         )
         # A chunk of state must never stand in front of a task.
         self._bulk = ConnectionPool(directory, f"{client_id}:state", {}, lambda _: None)
@@ -225,8 +225,19 @@ class Link:
         if self.emulation.is_cut(topics.id_of(sender)):
             return
         if sender.startswith("node/"):
-            self._failure_detector.heard(sender[5:])
+            self._heard(sender[5:])
         self._tell([Received(sender, packet) for packet in packets])
+
+    def _heard(self, node: str) -> None:
+        self._failure_detector.heard(node)
+        # A node's mail comes by its own broker, which says nothing of the connection to the sender's.
+        if self._home is None and (port := self._main.port(node)):
+            port.heard_at = self._loop.time()
+
+    def _part_arrived(self, node: str) -> None:
+        """The node's heartbeats wait behind it. Only a device gets mail where it gets heartbeats."""
+        if self._home is None and not self.emulation.is_cut(node):
+            self._heard(node)
 
     def _is_within_rate(self, sender: str) -> bool:
         """A token bucket that holds one second's worth."""

@@ -12,7 +12,7 @@ from fogtrail.protocol.tasks import Ack, Data, FlowMessage
 from fogtrail.protocol.topics import Lane
 
 MOST_MESSAGE_BYTES = 1 << 20
-_BATCH_BYTES = 256 * 1024
+_BATCH_BYTES = 320 * 1024
 B = TypeVar("B")
 
 
@@ -45,7 +45,9 @@ def lane_of(body: Body) -> Lane:
 
 def encode(lane: Lane, packets: list[Packet]) -> Iterator[bytes]:
     if lane == "tasks":
-        return iter(_batches(packets))
+        if len(packets) == 1:
+            return iter((_pack(packets),))
+        return (payload for group in _groups(packets) for payload in _batches(group))
     if lane == "control":
         return map(msgspec.json.encode, packets)
     return (zlib.crc32(payload).to_bytes(4) + payload for payload in map(_pack, packets))
@@ -75,6 +77,17 @@ def _checked(payload: bytes) -> memoryview:
     if zlib.crc32(content).to_bytes(4) != payload[:4]:
         raise MalformedError("its checksum is wrong")
     return content
+
+
+def _groups(packets: list[Packet]) -> Iterator[list[Packet]]:
+    """Data that asks for an ack is as large as its link should carry at once, so a message ends with it."""
+    start = 0
+    for end, packet in enumerate(packets, 1):
+        if isinstance(packet.body, Data) and packet.body.wants_ack:
+            yield packets[start:end]
+            start = end
+    if start < len(packets):
+        yield packets[start:]
 
 
 def _batches(packets: list[Packet]) -> list[bytes]:

@@ -90,6 +90,8 @@ class Connection:
         self.problem = "not connected yet"
         # While a handler runs: whether another message has come with this one.
         self.has_more = False
+        # Hears of bytes that end in the middle of a message. Nothing else can arrive until that one has.
+        self.on_part_of_message: Callable[[], None] = lambda: None
         self._locate, self._client_id, self._will = locate, client_id, will
         self._subscriptions = dict(subscriptions or {})
         self._on_change = on_change
@@ -317,6 +319,9 @@ class Connection:
         except (OSError, ValueError):
             self._lost(self.problem)
             return
+        client.note_traffic()
+        if self._splitter.missing:
+            self.on_part_of_message()
         for count, packet in enumerate(packets, 1):
             self.has_more = count < len(packets) and isinstance(packets[count], tuple)
             if isinstance(packet, tuple):

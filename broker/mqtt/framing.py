@@ -9,7 +9,7 @@ import functools
 from paho.mqtt import __version__ as paho_version
 from paho.mqtt import client as mqtt
 
-# `FedClient` overrides a private method, so only these versions get it. `make compatibility` tries both.
+# `FedClient` uses paho's private names, so only these versions get it. `make compatibility` tries both.
 TESTED_PAHO = ("2.1.0", "2.2.0")
 
 _PUBLISH, _RETAINED = 0x30, 0x01
@@ -29,6 +29,10 @@ class FedClient(mqtt.Client):
         """False if the connection is of no more use."""
         self._fed = memoryview(packet)
         return self.loop_read() == mqtt.MQTT_ERR_SUCCESS
+
+    def note_traffic(self) -> None:
+        """Bytes have come, so the broker is there, even if its answer to a ping still waits behind them."""
+        self._ping_t = 0.0
 
     def _sock_recv(self, bufsize: int) -> bytes:
         if not self._fed:

@@ -27,7 +27,10 @@ class PooledConnection:
 
 
 class ConnectionPool:
-    """Every new connection gets `subscriptions`. `on_down` hears of each holder of one that fails."""
+    """Every new connection gets `subscriptions`. `on_down` hears of each holder of one that fails.
+
+    `on_part_of_message` hears of the holder of one on which a long message is arriving.
+    """
 
     def __init__(
         self,
@@ -35,9 +38,11 @@ class ConnectionPool:
         client_id: str,
         subscriptions: Mapping[str, MessageHandler],
         on_down: Callable[[str], None],
+        on_part_of_message: Callable[[str], None] = lambda _: None,
     ) -> None:
         self._directory, self._client_id = directory, client_id
         self._subscriptions, self._on_down = subscriptions, on_down
+        self._on_part_of_message = on_part_of_message
         self._ports: dict[str, PooledConnection] = {}
         self._unflushed: set[Connection] = set()
         self._loop = asyncio.get_running_loop()
@@ -60,6 +65,7 @@ class ConnectionPool:
                 locate, self._client_id, subscriptions or self._subscriptions, on_change, will
             )
             port = self._ports[url] = PooledConnection(connection, self._loop.time(), self._loop.time())
+            connection.on_part_of_message = partial(self._part_arrived, port)
         return port
 
     def publish(self, node: str, topic: str, payload: bytes, qos: int) -> None:
@@ -110,6 +116,11 @@ class ConnectionPool:
                 port.connection.publish(topic, payload, qos)
         for node in [] if up else sorted(port.holders):
             self._on_down(node)
+
+    def _part_arrived(self, port: PooledConnection) -> None:
+        # Where nodes share a broker, it could be anyone's.
+        if len(port.holders) == 1:
+            self._on_part_of_message(*port.holders)
 
     def _sweep(self) -> None:
         for url, port in list(self._ports.items()):

@@ -58,7 +58,7 @@ class Dataflow:
 
         def end(name: str) -> FlowEnd:
             return FlowEnd(
-                identity.device, identity.session, name, 0, agenda, site.timing.retry_s, self._send
+                identity.device, identity.session, name, 0, agenda, site.timing.retry_s, self._send, DEVICE
             )
 
         self._outlets = {
@@ -129,8 +129,8 @@ class Dataflow:
                 self._dropping_from = seq
                 why = "its buffer is full. Raise `limits.buffer_tasks` or `buffer_mb`, or mend the coverage"
                 why = (
-                    f"a reading is over {MOST_OUTPUT_BYTES} bytes. Shorten the interval"
-                    if outlet.room
+                    f"a reading takes {len(value):,} bytes, over the limit of 16 MiB. Have the sensor send less"
+                    if len(value) > MOST_OUTPUT_BYTES
                     else why
                 )
                 self._complain("tasks-dropped", f"{self._identity.device} is dropping tasks: {why}.")

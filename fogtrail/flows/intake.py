@@ -8,7 +8,7 @@ from fogtrail.agenda import Alarm
 from fogtrail.modules.protocol import STAMP
 from fogtrail.modules.task import pack_stamp
 from fogtrail.protocol.plan import Plan
-from fogtrail.protocol.tasks import BATCH_BYTES, WINDOW, Ack, Data, FlowEnd, Item
+from fogtrail.protocol.tasks import BATCH_BYTES, WINDOW, Ack, Data, FlowEnd, Item, Part
 
 _MOST_EARLY = 256
 
@@ -27,6 +27,15 @@ class Joined(msgspec.Struct, gc=False):
         return self.seq, self.inputs
 
 
+class _Partial(msgspec.Struct):
+    """The beginning of a large value."""
+
+    seq: int
+    size: int
+    parts: list[bytes] = []
+    held_bytes: int = 0
+
+
 class _Inbox:
     """One flow."""
 
@@ -35,6 +44,8 @@ class _Inbox:
         self.senders: dict[int, str] = {}
         self.items: OrderedDict[int, tuple[Item, float]] = OrderedDict()
         self.early: dict[int, Data] = {}
+        # By the sender's epoch: two copies of a module need not give the same bytes.
+        self.partials: dict[int, _Partial] = {}
         self.received = 0
         self.head: int | None = None
         self.unacknowledged_bytes = 0
@@ -80,6 +91,7 @@ class Intake:
                 inbox.early = {
                     first: data for first, data in inbox.early.items() if data.epoch in inbox.senders
                 }
+                inbox.partials = {e: each for e, each in inbox.partials.items() if e in inbox.senders}
                 self._acknowledge(inbox)
 
     def listen_from(self, position: int) -> None:
@@ -106,9 +118,12 @@ class Intake:
             self._keep_for_later(inbox, data)
             return
         self._take(inbox, data)
+        if data.part and data.first == inbox.received and not self._take_part(inbox, data.epoch, data.part):
+            self._ask_again(inbox)
+            return
         while inbox.early and (first := min(inbox.early)) <= inbox.received:
             self._take(inbox, inbox.early.pop(first))
-        if inbox.unacknowledged_bytes >= BATCH_BYTES:
+        if data.wants_ack or inbox.unacknowledged_bytes >= BATCH_BYTES:
             self._acknowledge(inbox)
         else:
             inbox.owes_ack = True
@@ -185,9 +200,30 @@ class Intake:
         if unseen > inbox.received:
             inbox.received = unseen
 
+    def _take_part(self, inbox: _Inbox, epoch: int, part: Part) -> bool:
+        """False if an earlier part is missing."""
+        partial = inbox.partials.get(epoch)
+        if partial is None or (partial.seq, partial.size) != (inbox.received, part.size):
+            partial = inbox.partials[epoch] = _Partial(inbox.received, part.size)
+        if part.offset > partial.held_bytes:
+            return False
+        if fresh := part.item[0][partial.held_bytes - part.offset : part.size - part.offset]:
+            partial.parts.append(fresh)
+            partial.held_bytes += len(fresh)
+        if partial.held_bytes == part.size:
+            if len(inbox.items) < 2 * WINDOW:
+                item = b"".join(partial.parts), *part.item[1:], part.stamp
+                inbox.items[inbox.received] = item, self._end.clock.now
+                inbox.received += 1
+            inbox.partials = {}
+        return True
+
     def _keep_for_later(self, inbox: _Inbox, data: Data) -> None:
         if (data.items or data.gap) and len(inbox.early) < _MOST_EARLY:
             inbox.early[data.first] = data
+        self._ask_again(inbox)
+
+    def _ask_again(self, inbox: _Inbox) -> None:
         if self._end.clock.now - inbox.asked_again_at >= self._end.retry_s:
             inbox.asked_again_at = self._end.clock.now
             self._acknowledge(inbox, resend=True)
@@ -216,16 +252,8 @@ class Intake:
             return
         inbox.owes_ack, inbox.unacknowledged_bytes = False, 0
         end = self._end
-        ack = Ack(
-            end.device,
-            end.session,
-            inbox.source,
-            end.name,
-            end.epoch,
-            inbox.received,
-            self.position,
-            self.durable,
-            resend,
-        )
-        for node in inbox.senders.values():
-            end.send(node, ack)
+        flow = end.device, end.session, inbox.source, end.name, end.epoch
+        for epoch, node in inbox.senders.items():
+            partial = inbox.partials.get(epoch)
+            part_bytes = partial.held_bytes if partial and partial.seq == inbox.received else 0
+            end.send(node, Ack(*flow, inbox.received, self.position, self.durable, resend, part_bytes))

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 
-from fogtrail.protocol.tasks import BATCH_BYTES, BATCH_ITEMS, Item
+from fogtrail.protocol.tasks import BATCH_ITEMS, Item
 
 
 class Log:
@@ -46,8 +46,11 @@ class Log:
             newest_first.append((number, item))
         return newest_first[::-1]
 
-    def batch(self, first: int, limit: int) -> tuple[int, list[Item]]:
-        """How many lost tasks start at `first`, and the items that follow them without a break."""
+    def batch(self, first: int, limit: int, most_bytes: int) -> tuple[int, list[Item]]:
+        """How many lost tasks start at `first`, and the items that follow them without a break.
+
+        They fit `most_bytes`, unless task `first` alone does not.
+        """
         items = self.items
         if limit == first + 1 and first in items:
             return 0, [items[first]]
@@ -56,8 +59,7 @@ class Log:
         size_bytes = 0
         for seq in range(start, min(limit, start + BATCH_ITEMS)):
             item = items.get(seq)
-            if item is None or size_bytes >= BATCH_BYTES:
+            if item is None or ((size_bytes := size_bytes + len(item[0])) > most_bytes and seq > first):
                 break
             batch.append(item)
-            size_bytes += len(item[0])
         return start - first, batch

@@ -10,8 +10,8 @@ import msgspec
 VERSION = 2
 # Among a task's inputs, the time and place of its reading. No module can have this name.
 STAMP = "@"
-# A larger output could not cross a broker in one message.
-MOST_OUTPUT_BYTES = 256 * 1024
+# Of a reading or an output, encoded: 16 MiB, and room for the names and the header around that much data.
+MOST_OUTPUT_BYTES = (16 << 20) + 4096
 
 # A key and its encoded value, or None where the key is deleted.
 Entry = tuple[str, bytes | None]

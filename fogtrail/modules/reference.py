@@ -73,7 +73,7 @@ class Pipeline:
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(place, f"reading {seq} cannot be sent: {error}", "Mend the sensor.") from None
         if len(encoded) > MOST_OUTPUT_BYTES:
-            cause = f"reading {seq} takes {len(encoded)} bytes, over the limit of {MOST_OUTPUT_BYTES}"
+            cause = f"reading {seq} takes {len(encoded):,} bytes, over the limit of 16 MiB"
             raise InputError(place, cause, "Send smaller readings more often.")
         return encoded
 

@@ -113,7 +113,7 @@ def _encode_output(value: object) -> bytes:
         raise TypeError(f"the returned value cannot be sent: {error}") from None
     if len(encoded) > MOST_OUTPUT_BYTES:
         raise ValueError(
-            f"the returned value takes {len(encoded)} bytes, over the limit of {MOST_OUTPUT_BYTES}; "
+            f"the returned value takes {len(encoded):,} bytes, over the limit of 16 MiB; "
             "keep large data in the state, or send it in parts"
         )
     return encoded

@@ -6,6 +6,7 @@ from typing import Annotated, NamedTuple
 import msgspec
 
 from fogtrail.agenda import Clock
+from fogtrail.modules.protocol import MOST_OUTPUT_BYTES
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 # An encoded value, with its task's account so far along the critical path: microseconds in modules,
@@ -14,7 +15,8 @@ WireItem = tuple[bytes, Count, Count, bool]
 # The same, and its task's stamp: the time and place of the reading, or b"" from a sender that gives none.
 # Stamps travel beside the items, since older receivers refuse a longer one.
 Item = tuple[bytes, int, int, bool, bytes]
-Stamps = list[Annotated[bytes, msgspec.Meta(max_length=64)]]
+Stamp = Annotated[bytes, msgspec.Meta(max_length=64)]
+Stamps = list[Stamp]
 
 # How far a sender may run ahead of what its receiver has consumed.
 WINDOW = 4096
@@ -31,6 +33,15 @@ class FlowMessage(msgspec.Struct, array_like=True, gc=False):
     epoch: int
 
 
+class Part(msgspec.Struct, array_like=True, gc=False):
+    """Some of a value that is too large for one message. `item` has those bytes in place of the value."""
+
+    offset: Count
+    size: Annotated[int, msgspec.Meta(ge=1, le=MOST_OUTPUT_BYTES)]
+    item: WireItem
+    stamp: Stamp
+
+
 class Data(FlowMessage, tag="data"):
     """From `first` on, `gap` tasks have no value and never will; `items` follow them."""
 
@@ -45,6 +56,9 @@ class Data(FlowMessage, tag="data"):
     hello: bool = False
     # One for each item, or none.
     stamps: Stamps = []
+    wants_ack: bool = False
+    # Of task `first`, in place of items. A node that drops the field passes on a harmless empty message.
+    part: Part | None = None
 
 
 class Ack(FlowMessage, tag="ack"):
@@ -54,6 +68,8 @@ class Ack(FlowMessage, tag="ack"):
     consumed: Count
     durable: Count
     resend: bool = False
+    # What it has of task `received` from this sender. None if it, or a node on the way, knows no parts.
+    part_bytes: Count | None = None
 
 
 class FlowEnd(NamedTuple):
@@ -66,3 +82,5 @@ class FlowEnd(NamedTuple):
     clock: Clock
     retry_s: float
     send: Callable[[str, Data | Ack], None]
+    # Where it is itself. No link lies on the way there, so values go whole.
+    here: str | None = None

@@ -1,3 +1,6 @@
+import random
+
+import msgspec
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -5,14 +8,20 @@ from fogtrail.agenda import Clock
 from fogtrail.flows.intake import Intake
 from fogtrail.flows.outlet import Outlet
 from fogtrail.protocol.plan import Plan
-from fogtrail.protocol.tasks import WINDOW, Data, FlowEnd
+from fogtrail.protocol.tasks import WINDOW, Ack, Data, FlowEnd
 from fogtrail.site import Limits
 
 PLAN = Plan("w", 1, 1, "app", "n")
 
 
-def item(seq):
-    return str(seq).encode(), 0, 0, False, b"at %d" % seq
+def item(seq, size_bytes=0):
+    return (
+        str(seq).encode() + (random.Random(seq).randbytes(size_bytes) if size_bytes else b""),
+        0,
+        0,
+        False,
+        b"at %d" % seq,
+    )
 
 
 class Wire:
@@ -31,9 +40,9 @@ class Wire:
     def end(self, name):
         return FlowEnd("w", 1, name, 0, self.clock, 0.3, lambda _, message: self.waiting.append(message))
 
-    def produce(self, source, *seqs):
+    def produce(self, source, *seqs, size_bytes=0):
         for seq in seqs:
-            self.outlets[source].log.append(seq, item(seq))
+            self.outlets[source].log.append(seq, item(seq, size_bytes))
         self.outlets[source].flush()
 
     def deliver(self, message):
@@ -60,13 +69,14 @@ class Wire:
     st.lists(
         st.tuples(st.sampled_from(["a", "b", "deliver", "repeat", "lose", "wait"]), st.integers(0, 99)),
         max_size=200,
-    )
+    ),
+    st.lists(st.sampled_from([0, 0, 5000, 40_000, 200_000]), min_size=3, max_size=3),
 )
-def test_any_loss_repetition_and_order_gives_each_task_once_and_in_order(steps):
+def test_any_loss_repetition_and_order_gives_each_task_once_and_in_order(steps, sizes):
     wire, counts = Wire("a", "b"), {"a": 0, "b": 0}
     for step, pick in steps:
         if step in counts:
-            wire.produce(step, counts[step])
+            wire.produce(step, counts[step], size_bytes=sizes[counts[step] % 3])
             counts[step] += 1
         elif step == "wait":
             wire.clock.advance(wire.clock.now + 0.2)
@@ -77,7 +87,40 @@ def test_any_loss_repetition_and_order_gives_each_task_once_and_in_order(steps):
                 wire.deliver(message)
                 wire.consume()
     wire.settle()
-    assert wire.got == [(seq, {"a": item(seq)[0], "b": item(seq)[0]}) for seq in range(min(counts.values()))]
+    values = [item(seq, sizes[seq % 3])[0] for seq in range(min(counts.values()))]
+    assert wire.got == [(seq, {"a": value, "b": value}) for seq, value in enumerate(values)]
+
+
+def test_a_large_value_goes_on_from_the_part_that_was_lost():
+    wire, sent_bytes = Wire("a"), 0
+    wire.settle()
+    wire.produce("a", 0, size_bytes=16 << 20)
+    while wire.waiting and sent_bytes < 12 << 20:
+        message = wire.waiting.pop(0)
+        sent_bytes += len(message.part.item[0]) if isinstance(message, Data) else 0
+        wire.deliver(message)
+    wire.waiting.clear()
+    deliver, again = wire.deliver, []
+    wire.deliver = lambda message: (again.append(message), deliver(message))
+    wire.settle()
+    parts = [len(m.part.item[0]) for m in again if isinstance(m, Data) and m.part]
+    assert wire.got == [(0, {"a": item(0, 16 << 20)[0]})]
+    assert sent_bytes + sum(parts) == len(wire.got[0][1]["a"]) and max(parts) <= 256 << 10
+
+
+def test_a_receiver_of_the_first_release_gets_whole_values():
+    wire = Wire("a")
+    deliver = wire.deliver
+
+    def as_released(message):
+        assert isinstance(message, Ack) or message.part is None
+        deliver(msgspec.structs.replace(message, part_bytes=None) if isinstance(message, Ack) else message)
+
+    wire.waiting.pop(0)
+    wire.deliver = as_released
+    wire.produce("a", *range(30), size_bytes=200_000)
+    wire.settle()
+    assert len(wire.got) == 30
 
 
 def test_a_sender_forgets_only_what_is_durable_and_then_falls_quiet():

@@ -21,6 +21,8 @@ export class Connection {
   isUp = false;
   // Why the last attempt failed: "refused" for the credential, or else "unreachable".
   problem = null;
+  // Hears of bytes that end in the middle of a message. Nothing else can arrive until that one has.
+  onPartOfMessage = () => {};
   #url;
   #login;
   #onChange;
@@ -100,6 +102,7 @@ export class Connection {
     socket.onmessage = ({ data }) => {
       this.#hasHeard = true;
       for (const packet of this.#parse(parser, data)) if (socket === this.#socket) this.#receive(packet);
+      if (parser.isWithinPacket) this.onPartOfMessage();
       // One large message suggests that more are on their way.
       if (this.isUp) this.#nudgeAfter(data.byteLength > BROKER_TURN_BYTES ? NUDGE_EVERY_S : this.#login.quietS);
     };

@@ -59,7 +59,6 @@ export class Link {
     if (!port) return;
     clearTimeout(port.idleTimer);
     this.#subscribe(port, `presence/${node}`, (_, payload) => {
-      port.heardAt = this.#clock.now();
       this.#failureDetector.presence(node, lanes.decodePresence(payload));
     });
   }
@@ -114,6 +113,10 @@ export class Link {
       port.heardAt = this.#clock.now();
       if (!isUp) this.#failureDetector.down(node);
     });
+    port.connection.onPartOfMessage = () => {
+      port.heardAt = this.#clock.now();
+      this.#failureDetector.heard(node);
+    };
     for (const lane of Object.keys(QOS)) {
       this.#subscribe(port, `${this.#me}/${lane}/node/+`, (topic, payload) => this.#received(lane, topic, payload));
     }
@@ -131,6 +134,7 @@ export class Link {
 
   #subscribe(port, filter, handler) {
     port.connection.subscribe(`${this.#root}/${filter}`, (topic, payload) => {
+      port.heardAt = this.#clock.now();
       try {
         handler(topic, payload);
       } catch (error) {

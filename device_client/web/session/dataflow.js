@@ -1,5 +1,6 @@
 // The phone's end of an application, as in device_client/session/dataflow.py: the sensor and the actuator.
 
+import { MOST_VALUE_BYTES } from "../wire/lanes.js";
 import { Raw, encode } from "../wire/msgpack.js";
 import { ACTUATOR, DEVICE, SENSOR, firstKey } from "./flows.js";
 import { Intake } from "./intake.js";
@@ -122,7 +123,7 @@ export class Dataflow {
     }
     this.#endSkipping(seq);
     this.sent++;
-    if (outlet.room) {
+    if (outlet.room && value.length <= MOST_VALUE_BYTES) {
       const stamp = encode([Math.trunc((due - this.beganAt) * 1e6 + 0.5), this.position]);
       const reading = { seq, value, stamp, due, awayS: this.#awayS, queuedS: Math.max(0, this.#agenda.now - due) };
       this.#endDropping(seq);
@@ -130,7 +131,7 @@ export class Dataflow {
       this.#unsaved.push(reading);
       outlet.log.append(seq, [value, 0, 0, false, stamp]);
     } else {
-      if (this.#droppingFrom === null) this.#beginDropping(seq);
+      if (this.#droppingFrom === null) this.#beginDropping(seq, value.length);
       this.lost++;
       outlet.log.skipTo(this.nextSeq);
     }
@@ -232,12 +233,15 @@ export class Dataflow {
     this.#agenda.emit({ type: "TasksSkipped", t: this.#agenda.now, device, session, seq: first, count: seq - first });
   }
 
-  #beginDropping(seq) {
+  #beginDropping(seq, sizeBytes) {
     const [t, { device }] = [this.#agenda.now, this.#identity];
     this.#droppingFrom = seq;
     if (t < this.#nextErrorAt) return;
     this.#nextErrorAt = t + ERROR_EVERY_S;
-    const why = "its buffer is full. Raise `limits.buffer_tasks` or `buffer_mb`, or mend the coverage";
+    const why =
+      sizeBytes > MOST_VALUE_BYTES
+        ? `a reading takes ${sizeBytes.toLocaleString("en")} bytes, over the limit of 16 MiB. Have the sensor send less`
+        : "its buffer is full. Raise `limits.buffer_tasks` or `buffer_mb`, or mend the coverage";
     const text = `${device} is dropping tasks: ${why}.`;
     this.#agenda.emit({ type: "Event", t, kind: "tasks-dropped", text, level: "error", device, data: {} });
   }

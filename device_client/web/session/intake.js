@@ -1,6 +1,7 @@
 // The receiving end of every flow into the actuator, as in fogtrail/flows/intake.py.
 // It orders, drops repeats, and joins.
 
+import { joined } from "../wire/bytes.js";
 import { Alarm } from "./agenda.js";
 import { ACTUATOR, BATCH_BYTES, WINDOW, ends } from "./flows.js";
 
@@ -12,6 +13,8 @@ class Inbox {
   // By number: the item, and when it arrived.
   items = new Map();
   early = new Map();
+  // The beginning of a large value, by the sender's epoch: two copies of a module need not give the same bytes.
+  partials = new Map();
   received = 0;
   unacknowledgedBytes = 0;
   owesAck = false;
@@ -60,6 +63,7 @@ export class Intake {
       const senders = (inbox.senders = ends(plan, inbox.source));
       if (known.size === senders.size && [...known].every(([epoch, node]) => senders.get(epoch) === node)) continue;
       inbox.early = new Map([...inbox.early].filter(([, data]) => senders.has(data.epoch)));
+      inbox.partials = new Map([...inbox.partials].filter(([epoch]) => senders.has(epoch)));
       this.#acknowledge(inbox);
     }
   }
@@ -75,11 +79,12 @@ export class Intake {
     if (data.hello) return this.#acknowledge(inbox);
     if (data.first > inbox.received) return this.#keepForLater(inbox, data);
     this.#take(inbox, data);
+    if (data.part && data.first === inbox.received && !this.#takePart(inbox, data)) return this.#askAgain(inbox);
     for (let first; (first = Math.min(...inbox.early.keys())) <= inbox.received; ) {
       this.#take(inbox, inbox.early.get(first));
       inbox.early.delete(first);
     }
-    if (inbox.unacknowledgedBytes >= BATCH_BYTES) return this.#acknowledge(inbox);
+    if (data.wants_ack || inbox.unacknowledgedBytes >= BATCH_BYTES) return this.#acknowledge(inbox);
     inbox.owesAck = true;
     this.#alarm.set(this.#end.retryS);
   }
@@ -142,9 +147,32 @@ export class Intake {
     inbox.received = unseen + items.length;
   }
 
+  /** False if an earlier part is missing. */
+  #takePart(inbox, { epoch, part: [offset, size, [bytes, ...account]] }) {
+    let partial = inbox.partials.get(epoch);
+    if (partial?.seq !== inbox.received || partial.size !== size) {
+      inbox.partials.set(epoch, (partial = { seq: inbox.received, size, parts: [], heldBytes: 0 }));
+    }
+    if (offset > partial.heldBytes) return false;
+    const fresh = bytes.subarray(partial.heldBytes - offset, size - offset);
+    if (fresh.length) partial.parts.push(fresh);
+    partial.heldBytes += fresh.length;
+    if (partial.heldBytes === size) {
+      if (inbox.items.size < 2 * WINDOW) {
+        inbox.items.set(inbox.received++, [[joined(partial.parts), ...account], this.#end.agenda.now]);
+      }
+      inbox.partials.clear();
+    }
+    return true;
+  }
+
   #keepForLater(inbox, data) {
-    const { agenda, retryS } = this.#end;
     if ((data.items.length || data.gap) && inbox.early.size < MOST_EARLY) inbox.early.set(data.first, data);
+    this.#askAgain(inbox);
+  }
+
+  #askAgain(inbox) {
+    const { agenda, retryS } = this.#end;
     if (agenda.now - inbox.askedAgainAt >= retryS) {
       inbox.askedAgainAt = agenda.now;
       this.#acknowledge(inbox, true);
@@ -174,6 +202,9 @@ export class Intake {
       durable: this.durable,
       resend,
     };
-    for (const node of inbox.senders.values()) send(node, ack);
+    for (const [epoch, node] of inbox.senders) {
+      const partial = inbox.partials.get(epoch);
+      send(node, { ...ack, part_bytes: partial?.seq === inbox.received ? partial.heldBytes : 0 });
+    }
   }
 }

@@ -1,6 +1,6 @@
 // What the sensor has produced and must still keep, as in fogtrail/flows/log.py.
 
-import { BATCH_BYTES, BATCH_ITEMS } from "./flows.js";
+import { BATCH_ITEMS } from "./flows.js";
 
 /** Tasks from `floor` up to `end`. A number in between with no item is a lost task. */
 export class Log {
@@ -29,16 +29,16 @@ export class Log {
     }
   }
 
-  /** How many lost tasks start at `first`, and the items that follow them without a break. */
-  batch(first, limit) {
+  /** How many lost tasks start at `first`, and the items that follow them without a break.
+   * They fit `mostBytes`, unless task `first` alone does not. */
+  batch(first, limit, mostBytes) {
     const start = this.items.has(first) ? first : this.#after(first);
     const items = [];
     let sizeBytes = 0;
     for (let seq = start; seq < Math.min(limit, start + BATCH_ITEMS); seq++) {
       const item = this.items.get(seq);
-      if (!item || sizeBytes >= BATCH_BYTES) break;
+      if (!item || ((sizeBytes += item[0].length) > mostBytes && seq > first)) break;
       items.push(item);
-      sizeBytes += item[0].length;
     }
     return { gap: start - first, items };
   }

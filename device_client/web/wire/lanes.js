@@ -4,6 +4,8 @@ import { MalformedError, textOf, utf8 } from "./bytes.js";
 import * as msgpack from "./msgpack.js";
 
 const BATCH_BYTES = 256 * 1024;
+// Of a reading or an output, encoded: 16 MiB, and room for the names around that much data.
+export const MOST_VALUE_BYTES = (16 << 20) + 4096;
 
 const isText = (value) => typeof value === "string";
 const isFlag = (value) => typeof value === "boolean";
@@ -13,6 +15,9 @@ const optional = (test) => (value) => value === undefined || test(value);
 const fits = (shape) => (value) => isObject(value) && Object.entries(shape).every(([key, test]) => test(value[key]));
 const isItem = (item) =>
   Array.isArray(item) && item[0] instanceof Uint8Array && isCount(item[1]) && isCount(item[2]) && isFlag(item[3]);
+const isPart = (part) =>
+  Array.isArray(part) && isCount(part[0]) && isCount(part[1]) && part[1] <= MOST_VALUE_BYTES && isItem(part[2]);
+const nullable = (test) => optional((value) => value === null || test(value));
 
 // On the tasks lane a body is an array: its type, then its fields in this order.
 const FLOW = { device: isText, session: isCount, source: isText, target: isText, epoch: isCount };
@@ -28,9 +33,21 @@ const TASKS = new Map([
       forgotten: optional(isFlag),
       hello: optional(isFlag),
       stamps: optional(Array.isArray),
+      wants_ack: optional(isFlag),
+      part: nullable(isPart),
     },
   ],
-  ["ack", { ...FLOW, received: isCount, consumed: isCount, durable: isCount, resend: optional(isFlag) }],
+  [
+    "ack",
+    {
+      ...FLOW,
+      received: isCount,
+      consumed: isCount,
+      durable: isCount,
+      resend: optional(isFlag),
+      part_bytes: nullable(isCount),
+    },
+  ],
 ]);
 
 // A plan is stored and sent back whole, with any fields that only nodes know.
@@ -58,8 +75,11 @@ export function laneOf(body) {
 export function encode(lane, packets) {
   if (lane === "control") return packets.map((packet) => utf8(JSON.stringify(packet)));
   const inArray = (body) => [body.type, ...Object.keys(TASKS.get(body.type)).map((field) => body[field])];
-  const payload = msgpack.encode(packets.map((packet) => ({ ...packet, body: inArray(packet.body) })));
-  if (payload.length <= BATCH_BYTES || packets.length === 1) return [payload];
+  // A message that asks for an ack is as large as its link should carry at once, so it stays by itself.
+  if (packets.length === 1 || !packets.some((packet) => packet.body.wants_ack)) {
+    const payload = msgpack.encode(packets.map((packet) => ({ ...packet, body: inArray(packet.body) })));
+    if (payload.length <= BATCH_BYTES || packets.length === 1) return [payload];
+  }
   const half = packets.length >> 1;
   return [...encode(lane, packets.slice(0, half)), ...encode(lane, packets.slice(half))];
 }

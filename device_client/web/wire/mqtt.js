@@ -56,6 +56,10 @@ export class Parser {
   // Frames are joined only once there is enough, so that a large packet is not copied again for each.
   #needed = 2;
 
+  get isWithinPacket() {
+    return this.#held > 0;
+  }
+
   /** The packets that this frame completes. Throws MalformedError. */
   feed(frame) {
     this.#frames.push(frame);

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fogtrail.application import SENSOR, Application
-from fogtrail.flows.outlet import IN_FLIGHT_BYTES
+from fogtrail.flows.window import LARGEST_BYTES
 from fogtrail.network import demand
 from fogtrail.network.shared_link import wire_bytes
 from fogtrail.protocol import topics
@@ -74,7 +74,7 @@ class TaskSender:
         self._zero_s, self._phase_s = zero_s, phase_s
         self._telemetry_bytes, self._telemetry_at = demand.telemetry_bytes(app), 0.0
         reading_bytes = max(1, *(flow.bytes for flow in app.flows if flow.source == SENSOR))
-        self._window = min(WINDOW, max(4, IN_FLIGHT_BYTES // reading_bytes))
+        self._window = min(WINDOW, max(4, LARGEST_BYTES // reading_bytes))
         # All without a result, in order; and those of them that the device has yet to send.
         self._flights: deque[_Flight] = deque()
         self._held: deque[_Flight] = deque()

@@ -1,0 +1,89 @@
+// How much of one flow may be under way, and in how large messages, as in fogtrail/flows/window.py.
+// A place is [a task's number, a count of its bytes].
+
+import { BATCH_BYTES } from "./flows.js";
+
+// What a flow may add to the round trip.
+const QUEUE_S = 0.1;
+const [SMALLEST_BYTES, FIRST_BYTES, LARGEST_BYTES] = [32 << 10, 128 << 10, 2 << 20];
+// A message takes about this long on its link.
+const MESSAGE_S = 0.05;
+const [SMALLEST_MESSAGE_BYTES, FIRST_MESSAGE_BYTES, LARGEST_MESSAGE_BYTES] = [4 << 10, 16 << 10, 256 << 10];
+// After this long with no headway, the link may be another one.
+const OUTAGE_S = 1;
+
+export function isBefore(one, other) {
+  return one[0] < other[0] || (one[0] === other[0] && one[1] < other[1]);
+}
+
+export class FlowWindow {
+  // The messages that asked for an ack.
+  #marks = [];
+  #sentBytes = 0;
+  #markedBytes = 0;
+  #clearedBytes = 0;
+  #baseS = Infinity;
+  #headwayAt = -Infinity;
+
+  /** It starts where `before` stands, the window to an earlier copy. */
+  constructor(before) {
+    this.sizeBytes = Math.max(FIRST_BYTES, before?.sizeBytes ?? 0);
+    this.messageBytes = before?.messageBytes ?? FIRST_MESSAGE_BYTES;
+  }
+
+  get hasRoom() {
+    return this.#sentBytes - this.#clearedBytes < this.sizeBytes;
+  }
+
+  /** For a receiver of the first release, whose acks come when it likes. */
+  holdOpen() {
+    [this.sizeBytes, this.messageBytes] = [LARGEST_BYTES, BATCH_BYTES];
+  }
+
+  /** Says whether the message is to ask for an ack. */
+  sent(now, sizeBytes, end, isBurst) {
+    const sentBytes = (this.#sentBytes += sizeBytes);
+    if (!isBurst && sentBytes - this.#markedBytes < Math.min(this.sizeBytes >> 1, BATCH_BYTES)) return false;
+    this.#markedBytes = sentBytes;
+    this.#marks.push({ end, at: now, sentBytes, inFlightBytes: sentBytes - this.#clearedBytes, isBurst });
+    return true;
+  }
+
+  acknowledged(now, received, isAll) {
+    let mark = null;
+    while (this.#marks.length && !isBefore(received, this.#marks[0].end)) mark = this.#marks.shift();
+    if (mark) {
+      [this.#clearedBytes, this.#headwayAt] = [mark.sentBytes, now];
+      this.#measure(mark, Math.max(now - mark.at, 1e-4));
+    }
+    if (isAll) {
+      this.#clearedBytes = this.#markedBytes = this.#sentBytes;
+      this.#headwayAt = now;
+    }
+  }
+
+  /** What was under way is lost. */
+  restart(now) {
+    this.#marks = [];
+    this.#clearedBytes = this.#markedBytes = this.#sentBytes;
+    if (now - this.#headwayAt > OUTAGE_S) {
+      [this.sizeBytes, this.messageBytes, this.#baseS] = [SMALLEST_BYTES, SMALLEST_MESSAGE_BYTES, Infinity];
+    }
+  }
+
+  #measure({ inFlightBytes, isBurst }, roundTripS) {
+    this.#baseS = Math.min(this.#baseS, roundTripS);
+    const [queueS, rate] = [roundTripS - this.#baseS, inFlightBytes / roundTripS];
+    const fitting = rate * (this.#baseS + QUEUE_S);
+    let [size, messageBytes] = [Math.min(this.sizeBytes, fitting), rate * MESSAGE_S];
+    if (queueS <= QUEUE_S) {
+      size = Math.max(this.sizeBytes, queueS < QUEUE_S / 2 ? 2 * inFlightBytes : 0, isBurst ? fitting : 0);
+      messageBytes = Math.max(this.messageBytes, isBurst ? messageBytes : 0);
+    } else if (inFlightBytes <= SMALLEST_BYTES + this.messageBytes) {
+      // So little cannot be the cause: the path itself has grown longer.
+      this.#baseS = roundTripS - QUEUE_S / 4;
+    }
+    this.sizeBytes = Math.floor(Math.min(LARGEST_BYTES, Math.max(SMALLEST_BYTES, size)));
+    this.messageBytes = Math.floor(Math.min(LARGEST_MESSAGE_BYTES, Math.max(SMALLEST_MESSAGE_BYTES, messageBytes)));
+  }
+}
