@@ -1,6 +1,5 @@
 """Two of Debian's servers follow a walker with their volumes. `-m soak -s` runs it, and prints the stops in service."""
 
-import itertools
 import os
 import re
 import shutil
@@ -93,11 +92,11 @@ def test_a_move_of_64_mib_stops_service_for_little_more_than_the_servers_start(e
         app.write_text(re.sub(r"(run = .*)", r'\1\npin = "device"', text))
         starts_ms = [_own_start_ms(engine, image) for _ in range(5)]
         a, b = unique("a", "b")
-        stops = [(12 * leg + wait, 300 * (leg % 2)) for leg in range(20) for wait in (0, 8)]
+        stops = [(18 * leg, 300 * (leg % 2)) for leg in range(20)]
         walker = walking(tmp_path, "keys", stops, str(app))
         site = write_site(tmp_path, [node(a), node(b, 300)], [walker], migration="precopy")
         with start_run(site, *ENDLESS, "--no-influx") as run:
-            run.hear("moved: ", 6, timeout=300)
+            run.hear("moved: ", 5, timeout=200)
             run.see_results_flow()
             run.stop()
     finally:
@@ -106,12 +105,14 @@ def test_a_move_of_64_mib_stops_service_for_little_more_than_the_servers_start(e
     assert_counted_once(trial, ["keys"])
     moves = table(trial, "migrations")
     assert moves[0]["bytes"] > 64 << 20
-    arrivals_s = sorted(row["due_s"] + row["latency_ms"] / 1000 for row in table(trial, "tasks"))
-    gaps_ms = sorted(1000 * (later - sooner) for sooner, later in itertools.pairwise(arrivals_s))
+    tasks = table(trial, "tasks")
+    worst_ms = [
+        max(row["latency_ms"] for row in tasks if abs(row["due_s"] - move["time_s"]) < 6) for move in moves
+    ]
     for name, figures in {
         "the server's own start": starts_ms,
         "downtime_ms": [row["downtime_ms"] for row in moves],
-        "longest waits between results": gaps_ms[-len(moves) :],
+        "the worst latency around a move": worst_ms,
     }.items():
         print(
             f"\n| {name} | {statistics.median(figures):.0f} ms | {min(figures):.0f}-{max(figures):.0f} |",
