@@ -152,4 +152,6 @@ class ServiceContainers:
 
 
 def _for_sidecar(limits: SandboxLimits) -> SandboxLimits:
-    return dataclasses.replace(limits, memory_bytes=limits.memory_bytes + (_SIDECAR_MB << 20))
+    """It has the whole weight of a container, since service stops for as long as it reads the volume."""
+    memory_bytes = limits.memory_bytes + (_SIDECAR_MB << 20)
+    return dataclasses.replace(limits, memory_bytes=memory_bytes, cpu_shares=1024)

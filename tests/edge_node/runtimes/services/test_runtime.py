@@ -15,13 +15,13 @@ from tests.edge_node.runtimes.rig import Rig
 from tests.needs import until
 
 
-def service(image, folder, timing=None, **settings):
+def service(image, folder, start_s=120, **settings):
     module = Module(**{"image": image, "http": Http(8080), "command": ["/server.py", "8080"], **settings})
     flows = [Flow("sensor", "work"), Flow("work", "actuator")]
     app = Application(name="a", modules={"work": module}, flows=flows, path=folder / "a.toml")
     app.path.touch()
     rig, node = Rig("docker", app, folder), Node("gate", 1, 0.0, 0.0)
-    site = Site(name="s", nodes=(node,), applications={"a": app}, timing=timing or Timing(start_s=120))
+    site = Site(name="s", nodes=(node,), applications={"a": app}, timing=Timing(start_s=start_s))
     rig.runtime = open_runtime("docker", site, node, folder, rig)
     return rig
 
@@ -71,10 +71,10 @@ def provided(rig):
 
 
 def test_users_share_one_server_that_has_no_network(image, tmp_path):
-    with service(image, tmp_path, env={"MODE": "fast"}, timeout_s=3) as rig:
+    with service(image, tmp_path, env={"MODE": "fast"}, timeout_s=2) as rig:
         one, two = User(provided(rig), 1), User(rig, 2)
         assert [one.value("add()"), two.value("add()")] == [1, 2]
-        assert one.value("[self.headers[f'Fogtrail-{name}'] for name in ('Device', 'Seq')]") == [
+        assert one.value("self.headers['Fogtrail-Device'], self.headers['Fogtrail-Seq']") == [
             "w%C3%A4lker%201",
             "1002",
         ]
@@ -90,7 +90,7 @@ def test_users_share_one_server_that_has_no_network(image, tmp_path):
         # One user's task never ends, and the other is served meanwhile, and by the same server afterwards.
         one.post("time.sleep(99)")
         assert two.value("time.sleep(0.2) or add()") == 3
-        assert "no answer in 3 s. Raise the module's `timeout_s`" in one.hear().outcomes[0].error
+        assert "no answer in 2 s. Raise the module's `timeout_s`" in one.hear().outcomes[0].error
         assert two.value("add()") == 4
         one.post("os._exit(3)")
         assert "exited with status 3.\nIts last output:\n  starting" in rig.next()
@@ -157,15 +157,14 @@ def test_the_operator_is_told_of_a_server_that_breaks_the_promise(image, tmp_pat
     ("settings", "message"),
     [
         ({"image": "fogtrail-test-absent"}, "the image fogtrail-test-absent is not on this machine"),
-        ({"http": Http(80)}, "did not listen on port 80 of localhost in 3 s. It listens on 8080"),
+        ({"http": Http(80), "start_s": 1}, "did not listen on port 80 of localhost in 0.75 s."),
+        pytest.param({"http": Http(80)}, "It listens on 8080: check `http.port`", marks=pytest.mark.soak),
         pytest.param({"command": ["/server.py"]}, "IndexError", marks=pytest.mark.soak),
         pytest.param({"http": Http(8080, ready="/up")}, "answered GET /up with 501", marks=pytest.mark.soak),
     ],
 )
 def test_a_server_that_cannot_start_says_why(image, tmp_path, settings, message):
-    with service(
-        settings.pop("image", image), tmp_path, Timing(start_s=4), volume="/data", **settings
-    ) as rig:
+    with service(**{"image": image, "start_s": 20} | settings, folder=tmp_path, volume="/data") as rig:
         provided(rig).call("send", Open(1, b"", "w"))
         rig.call("send", Start(1, []))
         ended = rig.next()
