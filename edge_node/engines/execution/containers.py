@@ -30,7 +30,9 @@ _MOST_DEATHS = 5
 _PATIENCE_S, _PATIENCE_TASKS = 0.75, 2
 # The usual time is a mean over about this many turns.
 _USUAL_OVER = 8
-_LOOK_AGAIN_S = 0.1
+_LOOK_AGAIN_S = 0.125
+# A fresh container is started ahead of need: after this long, or when one state fills this share of the limit.
+_SPARE_AFTER_S, _SPARE_AT_SHARE = 0.25, 0.4
 # The node's accounts leave out these containers' interpreters and models, so their number is limited.
 MOST_ISOLATED = 8
 FORGIVEN_AFTER_S = 60.0
@@ -65,6 +67,8 @@ class _Seated:
     # When it last held the others up or ended a container.
     blamed_at: float = -math.inf
     out_of_memory_at: float = -math.inf
+    # The size of its state when that last had a spare container started.
+    spared_mb: float = 0.0
 
 
 class ModuleContainer:
@@ -82,7 +86,7 @@ class ModuleContainer:
         self._context, self._seated = context, dict[int, _Seated]()
         self._numbers, self._serials = itertools.count(1), itertools.count(2)
         self._shared = ProvidedContainer(context, key, self.ended)
-        # It is started when a task holds the others up, and becomes the shared one if that task still does.
+        # It is started when a user seems about to harm the others, and becomes the shared one if they do.
         self._spare: ProvidedContainer | None = None
         self._spared_for = -math.inf
         self._containers = {key: self._shared}
@@ -120,7 +124,7 @@ class ModuleContainer:
         if seated and (container := seated.container):
             container.send(request)
             if len(container.owed) > 1 and not self.module.http:
-                self._watching.set(self._patience_s / 2)
+                self._watching.set(_LOOK_AGAIN_S)
 
     def became_ready(self, key: ModuleKey) -> None:
         container = self._containers.get(key)
@@ -198,25 +202,30 @@ class ModuleContainer:
         return max(_PATIENCE_S, _PATIENCE_TASKS * self._usual_s)
 
     def _watch(self) -> None:
-        shared, now = self._shared, self._context.now
-        culprit, waited_s = shared.running_for, now - shared.busy_since
+        shared, spare = self._shared, self._spare
+        culprit, waited_s = shared.running_for, self._context.now - shared.busy_since
         # It takes two looks, so that a daemon which was itself held up first reads the replies that have come.
-        is_stuck = waited_s >= self._patience_s and self._seen_busy_since == shared.busy_since
-        self._seen_busy_since = shared.busy_since
+        is_same, self._seen_busy_since = self._seen_busy_since == shared.busy_since, shared.busy_since
         if culprit is None or all(number == culprit for number, _ in shared.owed):
             if len(shared.owed) > 1 and any(is_run for _, is_run in shared.owed):
-                self._watching.set(self._patience_s / 2)
+                self._watching.set(_LOOK_AGAIN_S)
             return
-        if is_stuck and self._spare and self._spare.is_ready:
+        if is_same and waited_s >= self._patience_s and spare and spare.is_ready:
             self._isolate(shared, culprit, f"has a task that held the others up for {waited_s:.1f} s")
             return
         # Once for each task, since a spare that cannot start would do no better a moment later.
-        if is_stuck and self._spared_for != shared.busy_since and self._can_isolate:
-            self._spare, self._spared_for = self._spare or self._new_container(), shared.busy_since
-            self._spare.scale(is_wanted_empty=True)
-        if self._spare and self._spare.is_ready:
-            self._spare.scale()
-        self._watching.set(max(_LOOK_AGAIN_S, self._patience_s - waited_s))
+        is_late = waited_s >= max(_SPARE_AFTER_S, _PATIENCE_TASKS * self._usual_s)
+        if is_same and is_late and self._spared_for != shared.busy_since:
+            self._spared_for = shared.busy_since
+            self._want_spare()
+        self._watching.set(_LOOK_AGAIN_S)
+
+    def _want_spare(self) -> None:
+        if self._can_isolate:
+            spare = self._spare = self._spare or self._new_container()
+            spare.scale(is_wanted_empty=True)
+            if spare.is_ready:
+                spare.scale()
 
     @property
     def _can_isolate(self) -> bool:
@@ -268,6 +277,10 @@ class ModuleContainer:
             limits = limits_for(self.module.ram_mb, len(container.numbers) * self.module.ram_mb, 0.0)
             if size_mb * 2**20 > limits.memory_bytes:
                 self._stop(number)
+            elif size_mb > max(_SPARE_AT_SHARE * limits.memory_bytes / 2**20, 1.1 * seated.spared_mb):
+                seated.spared_mb = size_mb
+                if container is self._shared and len(container.numbers) > 1:
+                    self._want_spare()
         elif container is not self._shared:
             if any(outcome.micros > self._patience_s * 1e6 for outcome in ran.outcomes):
                 seated.blamed_at = self._context.now
