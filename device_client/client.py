@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
+import msgspec
+
 from broker.link import orders
 from broker.link.layer import Link
 from broker.loop import Waker, until
@@ -23,7 +25,7 @@ from device_client.positions.fix import Fix
 from device_client.sampling import Sampler, SensorSchedule
 from device_client.session.attachment import DeviceIdentity
 from device_client.session.engine import Session
-from device_client.session.events import Leave, SessionEvent
+from device_client.session.events import Leave, Moved, SessionEvent
 from device_client.threaded_sampling import ThreadedSampler
 from device_client.walking import Walking
 from fogtrail.application import Application
@@ -246,7 +248,7 @@ class Client:
         while True:
             now = self._loop.time()
             self._heed_later_session()
-            moved = self.walking.step(now, None if self._began_at is None else max(0.0, now - self._began_at))
+            moved = self._step(now)
             self._update_link()
             self._handle([moved])
             if fix := moved.whereabouts:
@@ -260,6 +262,15 @@ class Client:
                 if slept_s > _SLEPT_S:
                     self._slept(slept_s)
             await asyncio.sleep(self._site.timing.report_s)
+
+    def _step(self, now: float) -> Moved:
+        elapsed_s = None if self._began_at is None else max(0.0, now - self._began_at)
+        if self._options.emulate:
+            return self.walking.step(now, elapsed_s)
+        attachment = self.session.attachment
+        moved = self.walking.step(now, elapsed_s, attachment.radio.access_point)
+        address = self.link.address_towards(attachment.controller) if attachment.controller else None
+        return msgspec.structs.replace(moved, address=address)
 
     def _note_conditions(self, *, has_fix: bool) -> None:
         is_covered, problem = self.session.attachment.is_covered, self.walking.source.problem
@@ -295,6 +306,7 @@ class Client:
             energy_sensor=self._energy.sensor if self._energy else None,
             link_rtt_ms=attachment.round_trip_ms,
             final=final,
+            node_rtt_ms=None if self._options.emulate else self.link.take_round_trips_ms() or None,
             skipped=flow.skipped,
         )
 

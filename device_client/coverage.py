@@ -1,5 +1,6 @@
 """Which level-1 nodes a device can hear from where it stands."""
 
+import heapq
 import itertools
 import math
 from collections import defaultdict
@@ -11,6 +12,7 @@ from fogtrail.protocol.control import Beacon
 from fogtrail.site import Node, Radio
 
 MOST_SENSED = 64
+_AROUND = 4
 
 
 class Coverage:
@@ -20,6 +22,7 @@ class Coverage:
         self._nodes = [node for node in nodes if node.level == 1]
         self.beacons = [Beacon(node.id, node.lat, node.lon, node.radius_m) for node in self._nodes]
         self.beacon = {beacon.id: beacon for beacon in self.beacons}
+        self._around: dict[str, tuple[Beacon, ...]] = {}
         self._radio_maps: dict[tuple[Radio, int], RadioMap] = {}
         # The margin covers the flat projection's error across a large site.
         self._cell_m = 1.25 * max(beacon.range_m for beacon in self.beacons) + 1
@@ -50,6 +53,15 @@ class Coverage:
             return tuple(beacon.id for beacon in self.beacons)
         far = sorted((distance_m(beacon, point), beacon.id, beacon.range_m) for beacon in self.beacons)
         return tuple(node for away_m, node, range_m in far if away_m > range_m)
+
+    def around(self, node: str) -> tuple[Beacon, ...]:
+        """That node and its nearest neighbours, for a device that knows only its access point."""
+        if node not in self._around and (centre := self.beacon.get(node)):
+            near = heapq.nsmallest(
+                _AROUND, self.beacons, key=lambda b: (b is not centre, distance_m(b, centre))
+            )
+            self._around[node] = tuple(near)
+        return self._around.get(node, ())
 
     def _cell(self, point: Located) -> tuple[int, int]:
         east_m, north_m = offset_m(self.beacons[0], point)

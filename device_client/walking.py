@@ -3,7 +3,7 @@
 from collections.abc import Container
 from itertools import islice
 
-from device_client.coverage import Coverage
+from device_client.coverage import MOST_SENSED, Coverage
 from device_client.positions.fix import Fix
 from device_client.positions.noise import GpsNoise
 from device_client.positions.selection import open_position
@@ -42,13 +42,21 @@ class Walking:
         """None without a radio model."""
         return self.station.association if self.station else None
 
-    def step(self, now: float, elapsed_s: float | None) -> Moved:
-        """`elapsed_s` is None before the walk has begun. Without a fix, the nodes last heard still count."""
+    def step(self, now: float, elapsed_s: float | None, access_point: str | None = None) -> Moved:
+        """`elapsed_s` is None before the walk has begun. Without a fix, the nodes last heard still count.
+
+        `access_point` is the real one, where the site's network tells it.
+        """
         fix = self.advance(now, elapsed_s)
         whereabouts = self._as_told(fix, now, elapsed_s) if fix and self.tells_position else None
         if self.station is None:
             sensed = self.coverage.sensed(self._last) if self._last else ()
-            return Moved(whereabouts, sensed, () if self._emulate else self.coverage.out_of_range(self._last))
+            further = () if self._emulate else self.coverage.out_of_range(self._last)
+            if access_point and (around := self.coverage.around(access_point)):
+                rest = [beacon.id for beacon in sensed]
+                sensed = tuple(dict.fromkeys([around[0], *(sensed if fix else ()), *around]))[:MOST_SENSED]
+                further = tuple(n for n in (*rest, *further) if self.coverage.beacon[n] not in sensed)
+            return Moved(whereabouts, sensed, further)
         link, heard = self.station.association, self.station.heard
         if self._is_traced:
             link = Association(link.node, link.rssi_dbm, None, link.usable_at)

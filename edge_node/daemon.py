@@ -20,6 +20,7 @@ from broker.link.layer import Link
 from broker.loop import Waker, until
 from broker.mqtt.directory import Directory
 from broker.telemetry.uplink import Uplink
+from edge_node.access_point import AccessPointMonitor
 from edge_node.engines import events as engine_events
 from edge_node.engines.clustering.discovery import discover
 from edge_node.engines.events import NodeEffect, NodeEvent
@@ -59,6 +60,8 @@ class DaemonOptions:
     emulate: bool = False
     # How long a clean shutdown waits for users to move away.
     drain_s: float = 20.0
+    # The folder of hostapd's control sockets, on a node that is an access point.
+    hostapd: Path | None = None
 
 
 class Daemon:
@@ -107,6 +110,10 @@ class Daemon:
             )
             self.rediscover()
             beating = asyncio.create_task(self._beat())
+            if folder := self._options.hostapd:
+                monitor = AccessPointMonitor(self._site.name, node.id, self._directory, folder)
+                watching = monitor.run(lambda seen: self.handle([seen]), self.runtime_warning)
+                stack.callback(asyncio.create_task(watching).cancel)
             on_ready(self._link)
             await self._stopping.wait()
             await self._drain()

@@ -15,6 +15,7 @@ from fogtrail.protocol.control import (
     MOST_FLAPPING,
     TRAIL_FIXES,
     Accept,
+    Associated,
     Attach,
     Body,
     Detach,
@@ -147,6 +148,12 @@ class Attachment:
             self.round_trip_ms = (self._agenda.now - message.t) * 1000
         elif isinstance(message, Redirect):
             self._turn_to(message.controller)
+        elif isinstance(message, Associated):
+            if status := self.radio.hear_from_controller(
+                self._agenda.now, message.access_point, message.rssi_dbm
+            ):
+                self._agenda.emit(status)
+            self._pursue()
 
     def leave(self) -> None:
         self._is_leaving = True
@@ -316,6 +323,7 @@ class Attachment:
                 wants_echo,
                 reading,
                 latency_ms=self.latency.mean_ms(now),
+                address=moved.address,
             ),
         )
 

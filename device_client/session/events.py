@@ -26,6 +26,8 @@ class Moved(EventOrEffect, frozen=True):
     # None where the network does not tell. With it comes the signal of each node heard, strongest first.
     association: Association | None = None
     heard: dict[str, float] = msgspec.field(default_factory=dict)
+    # The device's own, in the field. With it, its controller can tell it its access point.
+    address: str | None = None
 
 
 class Sampled(EventOrEffect, frozen=True):

@@ -13,7 +13,7 @@ TRAIL_READINGS = 16
 class RadioState:
     """The access point that a device is associated with, and its recent signal.
 
-    It does not ask where the news comes from: the radio model, or an access point that sees the device.
+    The news comes from the radio model, or in the field from its controller.
     """
 
     def __init__(self, device: str) -> None:
@@ -35,11 +35,22 @@ class RadioState:
     def hear(self, now: float, link: Association, heard: Mapping[str, float]) -> RadioStatus | None:
         """`heard` is strongest first. Gives a record when one is due."""
         is_due = now >= self._record_at or link.node != self.access_point or not self.is_known
-        if link.node != self.access_point:
-            self.access_point, self.is_sent_away = link.node, False
         strongest = dict(list(heard.items())[:MOST_HEARD])
-        extend_trail(self.trail, RadioReading(now, link.node, link.rssi_dbm, link.mbps, strongest))
+        self._take(RadioReading(now, link.node, link.rssi_dbm, link.mbps, strongest))
         if not is_due:
             return None
         self._record_at = now + SCAN_S - 1e-6
         return RadioStatus(now, self._device, link.node, link.rssi_dbm, link.mbps, dict(heard))
+
+    def hear_from_controller(
+        self, now: float, node: str | None, rssi_dbm: float | None
+    ) -> RadioStatus | None:
+        """With no access point there is no record: the device has some other link, or it would not hear this."""
+        if node or self.is_known:
+            self._take(RadioReading(now, node, rssi_dbm))
+        return RadioStatus(now, self._device, node, rssi_dbm) if node else None
+
+    def _take(self, reading: RadioReading) -> None:
+        if reading.access_point != self.access_point:
+            self.access_point, self.is_sent_away = reading.access_point, False
+        extend_trail(self.trail, reading)

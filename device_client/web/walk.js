@@ -134,9 +134,9 @@ export class Walk {
   #report() {
     if (this.isFinished) return void this.suspend();
     const { nodes } = this.#site.settings;
-    const { dataflow } = this.session;
+    const { dataflow, attachment } = this.session;
     const anywhere = { type: "moved", whereabouts: null, sensed: [], further: nodes.map((node) => node.id) };
-    this.#driver.handle([this.sensing?.moved(nodes) ?? anywhere]);
+    this.#driver.handle([this.sensing?.moved(this.#site.settings, attachment.radio.accessPoint) ?? anywhere]);
     if (this.#driver.isClosed) return;
     this.#heedLaterSession();
     if (this.sensing && this.session.isDeployed) this.sensing.beginSampling(dataflow.nextSeq, this.#driver.handle);
@@ -192,6 +192,8 @@ export class Walk {
     const { identity, dataflow, attachment } = this.session;
     const { sent, completed, lost, skipped } = dataflow;
     const state = { controller: attachment.controller, link_rtt_ms: attachment.roundTripMs };
+    const trips = this.link.takeRoundTripsMs();
+    state.node_rtt_ms = trips.size ? trips : null;
     const battery_percent = this.sensing?.batteryPercent;
     return { type: "DeviceStatus", t, ...identity, ...state, sent, completed, lost, battery_percent, final, skipped };
   }

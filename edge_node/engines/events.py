@@ -2,6 +2,7 @@
 
 from edge_node.runtimes.interface import ModuleKey
 from fogtrail.modules.protocol import Loaded, ModuleRequest, Ran
+from fogtrail.protocol.control import Station
 from fogtrail.protocol.link_events import (
     EventOrEffect,
     Reachable,
@@ -25,6 +26,15 @@ class Discovered(EventOrEffect, frozen=True):
 class Relocated(EventOrEffect, frozen=True):
     lat: float
     lon: float
+
+
+class StationsSeen(EventOrEffect, frozen=True):
+    """This node's radio's stations, the station at each address that it knows, and the other access points."""
+
+    stations: dict[str, Station]
+    station_at: dict[str, str]
+    # Nearest first.
+    access_points: tuple[str, ...]
 
 
 class ModuleReady(EventOrEffect, frozen=True):
@@ -54,6 +64,7 @@ NodeEvent = (
     | Unreachable
     | Discovered
     | Relocated
+    | StationsSeen
     | ModuleReady
     | ModuleReplied
     | ModuleEnded

@@ -12,6 +12,7 @@ from edge_node.engines.control.controller import Controller
 from edge_node.engines.control.decisions import Decider
 from edge_node.engines.control.outlook import Neighbourhood, Outlook
 from edge_node.engines.control.sessions import SessionNews
+from edge_node.engines.control.stations import StationTracker
 from edge_node.engines.events import (
     Contained,
     Discovered,
@@ -22,6 +23,7 @@ from edge_node.engines.events import (
     NodeEffect,
     NodeEvent,
     Relocated,
+    StationsSeen,
 )
 from edge_node.engines.hosting.host import Host
 from edge_node.engines.liveness import Liveness
@@ -40,6 +42,7 @@ from fogtrail.protocol.control import (
     Adopt,
     Advert,
     Answer,
+    AskStations,
     Attach,
     Configure,
     Drain,
@@ -47,6 +50,8 @@ from fogtrail.protocol.control import (
     Noted,
     Packet,
     Question,
+    Report,
+    Stations,
     Status,
     ToDevice,
     Withdraw,
@@ -113,6 +118,7 @@ class NodeEngine:
         self.hosting: Host = Host(context, self.clustering, self._move_faults)
         self._sessions = SessionNews(context, self.clustering, self._end_earlier_session)
         self.controlling = Controller(context, self.clustering, self.liveness, self._sessions)
+        self._stations = StationTracker(context)
         self._decider = Decider(context, self.clustering, setup.new_outlook(context, self.clustering))
         # Packets that their sender had no right to send.
         self.forged = 0
@@ -166,6 +172,8 @@ class NodeEngine:
             case Relocated():
                 self._configuration.relocate(event.lat, event.lon)
                 self.clustering.rearrange()
+            case StationsSeen():
+                self._stations.see(event)
             case FailMigrations():
                 self._move_faults.share = event.share
 
@@ -197,6 +205,8 @@ class NodeEngine:
                 self.controlling.attach(body, hosted.plan if hosted else None)
             case FromDevice():
                 self.controlling.from_device(body)
+                if isinstance(body, Report):
+                    self._stations.hear_report(body)
             case Advert():
                 self._hear_advert(source, body)
             case Noted():
@@ -216,6 +226,10 @@ class NodeEngine:
                 self.controlling.hear_answer(body)
             case Withdraw():
                 self._decider.withdraw(body.device)
+            case Stations():
+                self._stations.hear_stations(source, body)
+            case AskStations():
+                self._stations.answer(source)
             case Drain():
                 self._drain(body.on)
             case Configure() if source == OPERATOR:

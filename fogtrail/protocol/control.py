@@ -191,6 +191,8 @@ class Report(FromDevice, frozen=True, tag="report"):
     wants_echo: bool = False
     radio: RadioReading | None = None
     latency_ms: Duration | None = None
+    # Its IP address, by which an access point can be found to have it.
+    address: Annotated[str, Meta(max_length=64)] | None = None
 
 
 class Detach(FromDevice, frozen=True, tag="detach"):
@@ -213,6 +215,13 @@ class Redirect(ToDevice, frozen=True, tag="redirect"):
 
 class Echo(ToDevice, frozen=True, tag="echo"):
     t: float
+
+
+class Associated(ToDevice, frozen=True, tag="associated"):
+    """The node whose radio has the device, or None. Only a device that reports its address is told."""
+
+    access_point: str | None
+    rssi_dbm: Dbm | None = None
 
 
 class Notice(ToDevice, frozen=True, tag="notice"):
@@ -323,6 +332,27 @@ class Status(Control, frozen=True, tag="status"):
     knows_standby: bool = False
 
 
+# Between access points
+
+
+class Station(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A radio that is associated with a node, since this time on the node's clock."""
+
+    since: float
+    rssi_dbm: Dbm | None = None
+
+
+class Stations(Control, frozen=True, tag="stations"):
+    """All that the sender's radio has at `t`. Their names say nothing of whose they are."""
+
+    t: float
+    stations: dict[str, Station]
+
+
+class AskStations(Control, frozen=True, tag="ask-stations"):
+    pass
+
+
 # From the operator
 
 
@@ -347,12 +377,15 @@ ControlBody = (
     | Propose
     | Redirect
     | Echo
+    | Associated
     | Notice
     | Question
     | Answer
     | Withdraw
     | Adopt
     | Status
+    | Stations
+    | AskStations
     | Drain
     | Configure
 )

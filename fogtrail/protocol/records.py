@@ -76,6 +76,8 @@ class DeviceStatus(Record, tag="DeviceStatus"):
     final: bool = False
     # Readings that are neither sent nor lost, as far as `TasksSkipped` has told of them.
     skipped: int = 0
+    # In the field: the round trip to each nearby node's broker.
+    node_rtt_ms: dict[str, float] | None = None
 
 
 class Position(Record, tag="Position"):
@@ -92,7 +94,7 @@ class Handover(Record, tag="Handover"):
     device: str
     source: str
     destination: str
-    # "planned" by the policy, after leaving "coverage", or after the controller's "failure".
+    # "planned" by the policy, with the "radio", after leaving "coverage", or after the controller's "failure".
     reason: str
     duration_ms: float
 

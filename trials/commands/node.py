@@ -13,6 +13,7 @@ from broker.link import orders
 from broker.link.duplicate_node import refuse_duplicate
 from broker.link.layer import Link
 from broker.mqtt.directory import Directory
+from edge_node.access_point import CONTROL_FOLDER
 from edge_node.daemon import Daemon, DaemonOptions
 from edge_node.membership import Membership
 from edge_node.watchdog import Watchdog
@@ -41,6 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--drain-s", type=float, default=20.0, metavar="N", help="how long a shutdown waits for users to move"
     )
     parser.add_argument(
+        "--hostapd",
+        type=Path,
+        metavar="DIR",
+        help=f"the control sockets of this node's access point; with [network], {CONTROL_FOLDER}",
+    )
+    parser.add_argument(
         "--emulate", action="store_true", help="emulate every link; all must be on this machine"
     )
     parser.add_argument(
@@ -57,7 +64,9 @@ def run(args: argparse.Namespace) -> int:
         print(FleetBroker(bundle, state).prepare())
         return 0
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s", force=True)
-    options = DaemonOptions(state, args.runtime, args.emulate, args.drain_s)
+    is_access_point = site.has_access_points and site.node[node_id].level == 1 and not args.emulate
+    hostapd = args.hostapd or (CONTROL_FOLDER if is_access_point else None)
+    options = DaemonOptions(state, args.runtime, args.emulate, args.drain_s, hostapd)
     loop.run(_serve(site, node_id, bundle, options, args))
     return 0
 

@@ -2,7 +2,7 @@
 
 const EARTH_RADIUS_M = 6_371_008.8;
 const RADIANS = Math.PI / 180;
-const MOST_SENSED = 64;
+const [MOST_SENSED, AROUND] = [64, 4];
 
 export function distanceM(a, b) {
   const half = (degrees) => Math.sin((degrees * RADIANS) / 2) ** 2;
@@ -19,6 +19,20 @@ export function offsetM(origin, point) {
 
 export function velocityMps(speedMps, headingDegrees) {
   return [speedMps * Math.sin(headingDegrees * RADIANS), speedMps * Math.cos(headingDegrees * RADIANS)];
+}
+
+/** `near` with the access point first, and its nearest neighbours added, as in device_client/walking.py. */
+export function withAccessPoint(nodes, near, accessPoint, hasFix) {
+  const centre = nodes.find((node) => node.id === accessPoint);
+  if (!centre) return near;
+  const beacons = nodes.map(({ id, lat, lon, range_m }) => ({ id, lat, lon, range_m }));
+  const around = [...beacons].sort((a, b) => distanceM(a, centre) - distanceM(b, centre)).slice(0, AROUND);
+  const idsOf = (some) => some.map((beacon) => beacon.id);
+  const first = [...new Set([accessPoint, ...(hasFix ? idsOf(near.sensed) : []), ...idsOf(around)])].slice(0, MOST_SENSED);
+  return {
+    sensed: first.map((id) => beacons.find((beacon) => beacon.id === id)),
+    further: [...idsOf(near.sensed), ...near.further].filter((id) => !first.includes(id)),
+  };
 }
 
 /** The nodes in range of `point`, and the ids of the others, each nearest first. `point` may be null. */

@@ -1,6 +1,6 @@
 // Everything that the walker has agreed to have measured. Closing it ends all of that at once.
 
-import { coverage } from "./geo.js";
+import { coverage, withAccessPoint } from "./geo.js";
 import { Locator } from "./locator.js";
 import { Motion } from "./motion.js";
 import { Sampling } from "./sampling.js";
@@ -37,11 +37,11 @@ export class Sensing {
   }
 
   /** The session's `moved` event. Without a fix, the nodes last in range still count. */
-  moved(nodes) {
+  moved({ nodes, address }, accessPoint) {
     this.fix = this.#locator.read();
-    const around = coverage(nodes, this.#locator.last);
+    const around = withAccessPoint(nodes, coverage(nodes, this.#locator.last), accessPoint, Boolean(this.fix));
     this.isInRange = !this.fix || around.sensed.length > 0;
-    return { type: "moved", whereabouts: this.fix && { t: this.#clock.now(), ...this.fix }, ...around };
+    return { type: "moved", whereabouts: this.fix && { t: this.#clock.now(), ...this.fix }, ...around, address };
   }
 
   /** Does nothing if sampling has begun. */

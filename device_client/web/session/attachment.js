@@ -4,7 +4,9 @@
 import { Alarm } from "./agenda.js";
 import { FlapHistory } from "./flapping.js";
 import { DEVICE } from "./flows.js";
+import { RadioState } from "./radio_state.js";
 import { RecentLatency } from "./recent_latency.js";
+import { extendedTrail } from "./trail.js";
 
 // Connections are kept to this many nodes, so that the next controller is usually there already.
 const STANDBY = 3;
@@ -14,15 +16,9 @@ const SHUN_S = 2;
 // A lost controller is waited for this many times `silence_s`, where the only other nodes are flapping.
 const HOLD_SILENCES = 2;
 const MOST_FLAPPING = 64;
-// As `extend_trail` in fogtrail/protocol/control.py: two minutes of fixes.
+// Two minutes of them.
 const TRAIL_FIXES = 64;
-const TRAIL_STEP_S = 2;
 const ECHO_EVERY_S = 2;
-
-function extendedTrail(trail, latest) {
-  const isTooClose = trail.length > 1 && trail.at(-1).t - trail.at(-2).t < TRAIL_STEP_S - 1e-6;
-  return [...(isTooClose ? trail.slice(0, -1) : trail), latest].slice(-TRAIL_FIXES);
-}
 
 export class Attachment {
   controller = null;
@@ -59,6 +55,7 @@ export class Attachment {
     this.#identity = identity;
     this.#timing = timing;
     this.#onPlan = onPlan;
+    this.radio = new RadioState(identity.device);
     this.#history = new FlapHistory(timing.silence_s);
     this.#alarm = new Alarm(agenda, () => this.#pursue());
   }
@@ -87,7 +84,7 @@ export class Attachment {
   moved(moved) {
     this.#surroundings = moved;
     this.#inReach = [...moved.sensed.map((beacon) => beacon.id), ...moved.further];
-    if (moved.whereabouts) this.#trail = extendedTrail(this.#trail, moved.whereabouts);
+    if (moved.whereabouts) this.#trail = extendedTrail(this.#trail, moved.whereabouts, TRAIL_FIXES);
     this.#pursue();
     this.#report();
   }
@@ -108,6 +105,7 @@ export class Attachment {
     else if (message.type === "notice") this.#takeNotice(node, message);
     else if (message.type === "echo") this.roundTripMs = (this.#agenda.now - message.t) * 1000;
     else if (message.type === "redirect") this.#turnTo(message.controller);
+    else if (message.type === "associated") this.#takeAssociation(message);
   }
 
   leave() {
@@ -121,7 +119,26 @@ export class Attachment {
     if (this.#isWorseThanController(node)) return;
     this.#change = { reason: "planned", since: this.#agenda.now };
     this.#attempt = this.#attemptAt(node);
+    this.radio.isSentAway = true;
     this.#pursue();
+  }
+
+  #takeAssociation({ access_point: node, rssi_dbm: dbm = null }) {
+    const status = this.radio.hearFromController(this.#agenda.now, node, dbm);
+    if (status) this.#agenda.emit(status);
+    this.#pursue();
+  }
+
+  #followAccessPoint() {
+    const node = this.radio.wantedController;
+    if (!node || this.#isDown(node) || this.#shunned.has(node) || this.#isWorseThanController(node)) return;
+    if (node === this.controller) {
+      // It has come back before the other node was asked.
+      if (this.#attempt && this.#attempt.node !== node) this.#attempt = this.#change = null;
+    } else if (this.#attempt?.node !== node) {
+      this.#attempt = this.#attemptAt(node);
+      if (this.controller) this.#change = { reason: "radio", since: this.#agenda.now };
+    }
   }
 
   /** Takes the next step towards having a controller; or, when leaving, towards having none. */
@@ -131,6 +148,7 @@ export class Attachment {
     if (attempt && (this.#isDown(attempt.node) || now - attempt.since > 2 * this.#timing.silence_s)) {
       this.#giveUp(attempt);
     }
+    if (!this.#attempt?.hasAsked && !this.isClosed && !this.#isLeaving) this.#followAccessPoint();
     if (!this.#attempt && !this.controller && !this.isClosed) {
       const node = this.#nextController();
       if (node) this.#attempt = this.#attemptAt(node);
@@ -177,7 +195,7 @@ export class Attachment {
     const { now } = this.#agenda;
     const observed = { time_s: Math.max(0, now - this.#firstAskedAt), latency_ms: this.latency.meanMs(now) };
     const flapping = [...this.#history.flapping(now)].sort().slice(0, MOST_FLAPPING);
-    this.#sendVia(attempt.node, attempt.node, this.#stamped("attach", { ...fields, ...observed, flapping }));
+    this.#sendVia(attempt.node, attempt.node, this.#stamped("attach", { ...fields, ...observed, flapping, radio: this.radio.trail }));
   }
 
   #giveUp(attempt) {
@@ -241,10 +259,11 @@ export class Attachment {
 
   #report() {
     if (!this.controller || !this.plan || this.#attempt?.hasAsked) return;
-    const [t, { whereabouts, sensed }] = [this.#agenda.now, this.#surroundings];
+    const [t, { whereabouts, sensed, address }] = [this.#agenda.now, this.#surroundings];
     const wantsEcho = t >= this.#echoAt;
     if (wantsEcho) this.#echoAt = t + Math.max(ECHO_EVERY_S, 10 * this.#timing.report_s);
-    const fields = { t, revision: this.plan.revision, whereabouts, sensed, wants_echo: wantsEcho };
+    const fields = { t, revision: this.plan.revision, whereabouts, sensed, wants_echo: wantsEcho, address };
+    fields.radio = this.radio.trail.at(-1);
     this.send(this.controller, this.#stamped("report", { ...fields, latency_ms: this.latency.meanMs(t) }));
   }
 

@@ -13,9 +13,10 @@ const FIELDS = {
   TasksSkipped: "device session seq count",
   DeviceStatus:
     "device session app controller sent completed lost battery_percent measured_j energy_sensor link_rtt_ms " +
-    "final skipped",
+    "final skipped node_rtt_ms",
   Position: "device lat lon accuracy_m speed_mps",
   Handover: "device source destination reason duration_ms",
+  RadioStatus: "device access_point rssi_dbm",
   Event: "kind text level device node data",
 };
 

@@ -104,7 +104,7 @@ class DeviceControl:
         self._replication.revise(
             replace(plan, modules={name: self._turned_back(name, e) for name, e in plan.modules.items()})
         )
-        if plan.deployed:
+        if plan.modules:
             self._begin_rounds()
         self.reconcile()
 

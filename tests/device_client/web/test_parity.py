@@ -44,11 +44,14 @@ def test_the_same_events_have_the_same_effects(seed, bench):
         device.session = Noted(as_phone(device), storm.rig.site)
     storm.play()
     for device in storm.rig.devices.values():
-        python = device.session
-        assert python.dataflow.completed
-        outcomes = ScriptedSession(bench, python.identity, storm.rig.site).play(python.steps)
-        for step, (effects, deadline), expected in zip(python.steps, outcomes, python.outcomes, strict=True):
-            assert ([*map(repr, effects)], deadline) == expected, step
+        assert_same_effects(bench, device.session, storm.rig.site)
+
+
+def assert_same_effects(bench, python, site):
+    assert python.dataflow.completed
+    outcomes = ScriptedSession(bench, python.identity, site).play(python.steps)
+    for step, (effects, deadline), expected in zip(python.steps, outcomes, python.outcomes, strict=True):
+        assert ([*map(repr, effects)], deadline) == expected, step
 
 
 class Reloaded(ScriptedSession):

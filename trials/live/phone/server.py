@@ -81,7 +81,11 @@ async def _serve_settings(hub: FleetHub, request: web.Request) -> web.Response:
         app = phone_application(hub.site, request.query.get("app", ""))
     except UnsuitableError as error:
         return _answer(422, {"problem": str(error)})
-    return _answer(200, phone_settings(hub.site, app, hub.phone_nodes()))
+    # A page cannot see its own address, and its controller needs it to find its access point.
+    address = (
+        request.remote.removeprefix("::ffff:") if request.remote and hub.site.has_access_points else None
+    )
+    return _answer(200, {**phone_settings(hub.site, app, hub.phone_nodes()), "address": address})
 
 
 def _credential(request: web.Request) -> tuple[str, str]:
