@@ -9,7 +9,7 @@ import numpy as np
 from fogtrail.errors import InputError
 from fogtrail.protocol.records import Event, Handover, Migration
 from fogtrail.site import Site
-from trials.results.reporting import appendix, gaps, links, plots
+from trials.results.reporting import appendix, gaps, links, plots, proximity
 from trials.results.reporting.page import Cell, Page, number
 from trials.results.reporting.profile import MOST_WALKS, PARTS, Profile, read_walks
 from trials.results.reporting.servers import add_servers
@@ -67,6 +67,9 @@ def _compose(trial: Trial, totals: Totals, summary: dict[str, Any]) -> Page:
         site = trial.site
     except InputError as error:
         page.warning(f"The trial's site cannot be read, so there is no map. {error}")
+    round_trips = proximity.round_trips(trial, site) if site else {}
+    if doubt := proximity.caution(round_trips):
+        page.warning(doubt)
     page.tiles(_headline(summary))
     if profile:
         _add_latency(page, totals, profile, summary, handovers, moves, events)
@@ -79,6 +82,7 @@ def _compose(trial: Trial, totals: Totals, summary: dict[str, Any]) -> Page:
     if profile:
         _add_time_spent(page, profile, facts.setup.mode == "simulated")
     links.add_links(page, trial)
+    proximity.add_proximity(page, round_trips)
     _add_moves(page, summary, handovers, moves)
     add_standbys(page, summary)
     if profile:
