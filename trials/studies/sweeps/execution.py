@@ -21,8 +21,8 @@ T = TypeVar("T")
 
 _PROGRESS_EVERY_S = 5.0
 _QUIET_S = 30.0
-# Jobs that are with the executor at once. Each may carry a site's files.
-_MOST_SUBMITTED = 512
+# What is with the executor at once, which may hold a copy of each job's files.
+_MOST_JOBS, _MOST_BYTES = 512, 1 << 30
 _CONNECT_S = 10
 
 
@@ -41,11 +41,13 @@ def execute(
     *,
     noun: str = "runs",
     effort: Callable[[J], float] = lambda _: 1.0,
+    job_bytes: int = 0,
 ) -> Generator[tuple[J, T | Failure], None, None]:
     """Gives each job with its result, as they end. Close the iterator to stop the rest.
 
     `work` and the jobs must pickle. Without an executor, `workers` processes run them, by default one on each core.
     """
+    most_submitted = max(workers or cores(), min(_MOST_JOBS, _MOST_BYTES // max(1, job_bytes)))
     with contextlib.ExitStack() as stack:
         if executor is None:
             workers = max(1, min(workers or cores(), len(jobs)))
@@ -60,7 +62,7 @@ def execute(
         ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         stack.callback(lambda: [future.cancel() for future in running])
         while waiting or running:
-            while waiting and len(running) < _MOST_SUBMITTED:
+            while waiting and len(running) < most_submitted:
                 index = waiting.popleft()
                 future = _submit(executor, work, jobs[index])
                 running[future] = index

@@ -1,6 +1,7 @@
 """A sweep's folder: its plan and input files, a trial for each run, and the journal of those that have finished."""
 
 import contextlib
+import filecmp
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ from trials.studies.sweeps.grid import FORMAT, Combination, Grid
 from trials.studies.sweeps.packing import digest
 
 GRID_FILE = "sweep.json"
+_LEAST_SHARED_BYTES = 1_000_000
 _NEW_FOLDER = "Give --out a new folder."
 
 
@@ -64,6 +66,17 @@ class SweepFolder:
 
     def add(self, run: FinishedRun) -> None:
         journal.append(self.path / journal.JOURNAL_FILE, run)
+
+    def share_inputs(self, name: str, combination: Combination) -> None:
+        """Each trial has a copy of its site's files, which for a crowd or a video would fill the disk."""
+        for path, content in combination.files.items():
+            kept, copy = self.path / "inputs" / content, self.trial(name) / path
+            # Not every file system has hard links.
+            with contextlib.suppress(OSError):
+                if kept.stat().st_size > _LEAST_SHARED_BYTES and filecmp.cmp(kept, copy, shallow=False):
+                    draft = copy.with_name(".link")
+                    draft.hardlink_to(kept)
+                    draft.replace(copy)
 
     def set_aside(self, name: str) -> Path | None:
         """Moves what an attempt left of a trial to failed/, so that the next one overwrites nothing."""

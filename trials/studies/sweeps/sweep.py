@@ -66,13 +66,17 @@ def run_sweep(
         if finished:
             log.info("%d of %d runs are in %s already", len(finished), len(grid.runs), out)
         requests = _requests(grid, contents, folder, finished, is_local=executor is None)
+        runs, size = grid.runs, max((sum(map(len, request.site.values())) for request in requests), default=0)
         # Live runs that share a machine would slow each other down.
         workers = jobs or (1 if grid.live else None)
         try:
             try:
-                with contextlib.closing(execute(make_run, requests, executor, workers)) as results:
+                with contextlib.closing(
+                    execute(make_run, requests, executor, workers, job_bytes=size)
+                ) as results:
                     for request, result in results if requests else ():
                         _keep(folder, request, result, finished, errors)
+                        folder.share_inputs(request.name, runs[request.name][0])
             finally:
                 columns = result_columns(grid, finished, errors)
                 write_results(columns, out / RESULTS_FILE)

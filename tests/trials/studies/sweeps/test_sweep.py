@@ -93,6 +93,14 @@ def test_it_resumes_grows_and_repeats_but_never_mixes(park, tmp_path, threads):
     assert rows_of(tmp_path / "again") == rows_of(out)
 
 
+def test_trials_share_a_large_crowd(park, tmp_path, threads):
+    park.with_name("crowd.movements").write_text("0 0 0 9 9 9\n0 1 1 9 5 5\n" + "# padding\n" * 110_000)
+    park.write_text(park.read_text() + '[[crowds]]\nfile = "crowd.movements"\norigin = [-37.8, 144.96]\n')
+    table = trials.sweep(park, 1, tmp_path / "s", 1, {"crowds.count": [1, 2]}, threads)
+    assert table["devices"].to_pylist() == [3, 4]
+    assert [file.stat().st_nlink for file in tmp_path.glob("s/runs/*/tracks/*/*")] == [3, 3]
+
+
 def test_a_setting_reaches_one_entry_or_all(park, tmp_path):
     settings = {"nodes.slots": 3, "nodes.b.slots": 1, "nodes.0.mips": 900, "radio.preset": "wifi-2.4"}
     with trials.simulate(park, 1, tmp_path / "t", settings | {"area": None}) as trial:
