@@ -31,10 +31,13 @@ def write_crowd(folder, people):
 
 def write_site(folder):
     places = [(1, x, y) for x in (100, 300, 500) for y in (100, 300, 500)] + [(2, 300, 300)]
-    text = f'name = "grid"\n[[crowds]]\nfile = "fcd.xml"\norigin = {list(ORIGIN)}\napp = "steps"\n'
+    text = (
+        f'name = "grid"\n[[crowds]]\nfile = "fcd.xml"\norigin = [{ORIGIN.lat}, {ORIGIN.lon}]\napp = "steps"\n'
+    )
     for number, (level, x, y) in enumerate(places):
-        lat, lon = moved(ORIGIN, x, y)
-        text += f'[[nodes]]\nid = "n{number}"\nlevel = {level}\nlat = {lat}\nlon = {lon}\nslots = 5000\nmips = 1e6\n'
+        at = moved(ORIGIN, x, y)
+        text += f'[[nodes]]\nid = "n{number}"\nlevel = {level}\nlat = {at.lat}\nlon = {at.lon}\n'
+        text += "slots = 5000\nmips = 1e6\n"
     (folder / "site.toml").write_text(text)
 
 

@@ -16,7 +16,7 @@ def add_servers(page: Page, trial: Trial) -> None:
         return
     page.section("Nodes' energy and cost")
     page.text(
-        "Modelled from each node's `idle_w`, `busy_w` and prices; a node that states no power counts as a "
+        "Modelled from each node's power and prices in the site file; a node that states no power counts as a "
         "Raspberry Pi 4. The active part is what the work added to idling."
     )
     ranked = sorted(uses, key=lambda node: (-uses[node].total("cost"), -uses[node].busy_s, node))
