@@ -63,6 +63,7 @@ const CONTROL = new Map([
   ["propose", { ...STAMP, plan: isPlan }],
   ["redirect", { ...STAMP, controller: isText }],
   ["echo", { ...STAMP, t: Number.isFinite }],
+  ["associated", { ...STAMP, access_point: (node) => node === null || isText(node), rssi_dbm: optional(Number.isFinite) }],
   ["notice", { ...STAMP, kind: isText, text: optional(isText), later_session: optional(isCount) }],
 ]);
 const isPresence = fits({ incarnation: isCount, state: isText });
