@@ -19,7 +19,7 @@ from fogtrail.files.toml import suggestion
 from fogtrail.site import MODES
 from trials.commands.site_options import seconds as positive
 from trials.live.local.overload import WITHHELD_SHARE, MachineLoad, host_warning
-from trials.studies.bench import endurance, fidelity, follow, footprint, migration, speed, tcp
+from trials.studies.bench import endurance, fidelity, follow, footprint, frames, migration, speed, tcp
 from trials.studies.bench.bench import Bench
 from trials.studies.bench.figure import Figure
 
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 _BENCHMARKS: dict[str, Callable[[Bench, argparse.Namespace], AsyncIterator[Figure]]] = {
     "round-trip": lambda bench, _: speed.round_trip(bench),
     "rate": lambda bench, _: speed.task_rate(bench),
+    "frames": lambda bench, _: frames.frames(bench),
     "walkers": lambda bench, _: speed.walkers(bench),
     "idle": lambda bench, _: footprint.idle_daemon(bench),
     "start": lambda bench, _: footprint.first_result(bench),
@@ -61,7 +62,7 @@ def _stay(text: str) -> float:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    summary = f"{', '.join(_BENCHMARKS)} (default: the first five)"
+    summary = f"{', '.join(_BENCHMARKS)} (default: {', '.join(_USUAL)})"
     parser.add_argument("names", nargs="*", metavar="NAME", default=_USUAL, help=summary)
     parser.add_argument("--runtime", choices=("docker", "process"), default="docker")
     parser.add_argument(

@@ -95,6 +95,17 @@ class Bench:
             }
         )
 
+    def frames(self, interval_ms: float, size_bytes: int) -> str:
+        """Writes an application of one module that returns its input, and returns its file's name."""
+        sensor = {
+            "source": "workloads.py:frames",
+            "interval_ms": interval_ms,
+            "params": {"bytes": size_bytes},
+        }
+        flows = [{"from": a, "to": b, "mi": 0} for a, b in (("sensor", "m"), ("m", "actuator"))]
+        modules = {"m": {"run": "workloads.py:empty", "ram_mb": 256}}
+        return self._write({"name": "frames", "sensor": sensor, "modules": modules, "flows": flows})
+
     def _write(self, app: dict[str, Any]) -> str:
         shutil.copyfile(Path(__file__).with_name("workloads.py"), self.folder / "workloads.py")
         file = self.folder / f"app-{next(self._numbers)}.toml"

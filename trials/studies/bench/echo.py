@@ -49,7 +49,9 @@ def _echoing(port: int, on_echo: Callable[[mqtt.Client, bytes], object]) -> Iter
             client.loop_stop()
 
 
-def round_trips_ms(port: int, seconds: float, rate_hz: float = 100) -> list[float]:
+def round_trips_ms(
+    port: int, seconds: float, rate_hz: float = 100, size_bytes: int = PAYLOAD_BYTES
+) -> list[float]:
     """Timed from the call to `publish`, so a late timer counts against fogtrail only."""
     trips: list[float] = []
 
@@ -57,9 +59,10 @@ def round_trips_ms(port: int, seconds: float, rate_hz: float = 100) -> list[floa
         trips.append((time.monotonic_ns() - int.from_bytes(payload[:8])) / 1e6)
 
     with _echoing(port, on_echo) as client:
-        start = time.monotonic()
+        start, payload = time.monotonic(), bytearray(size_bytes)
         for count in range(round(seconds * rate_hz)):
-            client.publish("echo/out", time.monotonic_ns().to_bytes(8).ljust(PAYLOAD_BYTES))
+            payload[:8] = time.monotonic_ns().to_bytes(8)
+            client.publish("echo/out", payload)
             time.sleep(max(0.0, start + (count + 1) / rate_hz - time.monotonic()))
     return trips
 

@@ -1,5 +1,6 @@
 """The benchmarks' sensor and modules. This file is copied beside each of their application files."""
 
+import itertools
 import random
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from fogtrail.apps.load import ballast
 from fogtrail.modules import State, Task
 
-__all__ = ["ballast", "empty", "noise", "payload", "reply"]
+__all__ = ["ballast", "empty", "frames", "noise", "payload", "reply"]
 
 
 def payload(params: dict[str, Any], seed: int) -> Iterator[bytes]:
@@ -21,6 +22,11 @@ def noise(params: dict[str, Any], seed: int) -> Iterator[bytes]:
     generator = random.Random(seed)
     while True:
         yield generator.randbytes(params.get("bytes", 500))
+
+
+def frames(params: dict[str, Any], seed: int) -> Iterator[bytes]:
+    """Noise, made once: making it is no part of the round trip."""
+    return itertools.repeat(random.Random(seed).randbytes(params["bytes"]))
 
 
 def reply(task: Task, state: State) -> bytes:
