@@ -14,7 +14,7 @@ from trials.learning import FIRST_DRAWN_SEED, export_policy
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("site", nargs="?", default=Path(__file__).with_name("site.toml"))
 parser.add_argument("--out", default="learned.py")
-parser.add_argument("--steps", type=int, default=100_000)
+parser.add_argument("--steps", type=int, default=40_000)
 parser.add_argument("--seed", type=int, default=FIRST_DRAWN_SEED)
 args = parser.parse_args()
 
@@ -25,9 +25,9 @@ model = MaskablePPO(
     "MlpPolicy",
     VecNormalize(envs, norm_obs=False, gamma=0.95),
     gamma=0.95,
-    n_steps=512,
-    batch_size=256,
-    learning_rate=1e-3,
+    n_steps=256,
+    batch_size=128,
+    learning_rate=5e-4,
     seed=args.seed,
     verbose=1,
 )
