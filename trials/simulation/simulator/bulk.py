@@ -26,6 +26,8 @@ class BulkCarrier(Protocol):
     def fault_delay_s(self, sender: str, receiver: str) -> float | None:
         """None if nothing gets through."""
 
+    def window(self, sender: str, receiver: str) -> "BulkWindow": ...
+
     def count_state(self, sender: str, size_bytes: int) -> None: ...
 
 
@@ -42,8 +44,8 @@ class BulkTransfer:
         self._size = self._sent = self._arrived = self._acknowledged = 0
         # Addresses. None while it is stopped; slices that were sent on another no longer count.
         self._route: list[str] | None = None
-        self._slice_bytes = self._window_bytes = 0
-        self._rate, self._next_at = 1.0, 0.0
+        self._window: BulkWindow
+        self._slice_bytes, self._rate = 0, 1.0
 
     @property
     def arrived_bytes(self) -> int:
@@ -55,22 +57,29 @@ class BulkTransfer:
 
     def resume(self, route: Sequence[str]) -> None:
         if self._route is None:
-            self._route = list(route)
+            self._route, self._window = list(route), self._carrier.window(route[0], route[-1])
             self._sent = self._acknowledged = self._arrived
             self._rate = rate = 1 / max(self._carrier.seconds_per_byte(*hop) for hop in pairwise(route))
             round_trip_s = 2 * sum(map(self._carrier.delay_s, route, route[1:]))
             self._slice_bytes = max(_SMALLEST_SLICE_BYTES, round(rate * _SLICE_S))
-            self._window_bytes = round(rate * round_trip_s) + (len(route) - 1) * self._slice_bytes
-        self._fill(self._route)
+            self._window.size_bytes = round(rate * round_trip_s) + (len(route) - 1) * self._slice_bytes
+        self._window.join(self)
 
-    def _fill(self, route: list[str]) -> None:
-        while route is self._route and self._sent < min(self._size, self._acknowledged + self._window_bytes):
-            part_end = next(end for end, _ in self._parts if end > self._sent)
-            size = min(self._slice_bytes, part_end - self._sent)
-            self._sent += size
-            leaves_at = max(self._next_at, self._timeline.now)
-            self._next_at = leaves_at + size / self._rate
-            self._timeline.at(leaves_at, self._pass, route, 0, size)
+    @property
+    def unacknowledged_bytes(self) -> int:
+        return self._sent - self._acknowledged
+
+    @property
+    def has_more(self) -> bool:
+        return self._sent < self._size
+
+    def send_slice(self, leaves_at: float) -> float:
+        """Gives the time at which the next may leave."""
+        part_end = next(end for end, _ in self._parts if end > self._sent)
+        size = min(self._slice_bytes, part_end - self._sent)
+        self._sent += size
+        self._timeline.at(leaves_at, self._pass, self._route, 0, size)
+        return leaves_at + size / self._rate
 
     def _pass(self, route: list[str], passed: int, size: int) -> None:
         if route is not self._route:
@@ -98,11 +107,45 @@ class BulkTransfer:
     def _acknowledge(self, route: list[str], arrived: int) -> None:
         if route is self._route:
             self._acknowledged = arrived
-            if self._is_wanted():
-                self._fill(route)
-            else:
+            if not self._is_wanted():
                 self._stop(route)
+            elif arrived == self._size:
+                self._window.leave(self)
+            else:
+                self._window.fill()
 
     def _stop(self, route: list[str]) -> None:
         if route is self._route:
             self._route = None
+            self._window.leave(self)
+
+
+class BulkWindow:
+    """What may be under way from one node to another. As under the real pacer, all their transfers share it."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self.size_bytes = 0
+        self._timeline, self._next_at = timeline, 0.0
+        # The next to send comes first.
+        self._transfers: deque[BulkTransfer] = deque()
+
+    def join(self, transfer: BulkTransfer) -> None:
+        if transfer not in self._transfers:
+            self._transfers.append(transfer)
+        self.fill()
+
+    def leave(self, transfer: BulkTransfer) -> None:
+        if transfer in self._transfers:
+            self._transfers.remove(transfer)
+        self.fill()
+
+    def fill(self) -> None:
+        transfers, passed = self._transfers, 0
+        under_way = sum([transfer.unacknowledged_bytes for transfer in transfers])
+        while passed < len(transfers) and under_way < self.size_bytes:
+            transfer, passed = transfers[0], passed + 1
+            transfers.rotate(-1)
+            if transfer.has_more:
+                under_way, passed = under_way - transfer.unacknowledged_bytes, 0
+                self._next_at = transfer.send_slice(max(self._next_at, self._timeline.now))
+                under_way += transfer.unacknowledged_bytes

@@ -16,7 +16,7 @@ from fogtrail.protocol.control import Packet
 from fogtrail.protocol.state import Chunk
 from fogtrail.protocol.topics import Lane
 from fogtrail.site import Site
-from trials.simulation.simulator.bulk import BulkTransfer
+from trials.simulation.simulator.bulk import BulkTransfer, BulkWindow
 from trials.simulation.simulator.measured import MeasuredLinks, Measurements
 from trials.simulation.simulator.state import DIRTY, weight_bytes
 from trials.simulation.virtual.network import Network
@@ -49,6 +49,7 @@ class SimulatedNetwork(Network):
         self._weightless: set[_TransferKey] = set()
         self._first_checkpoints: dict[tuple[str, int, str], int] = {}
         self._transfers: dict[_TransferKey, BulkTransfer] = {}
+        self._windows: dict[tuple[str, str], BulkWindow] = {}
         # For each heavy chunk that has been sent, whether it has yet to leave that hop; and those that came in slices.
         self._is_under_way: dict[_Part, bool] = {}
         self._arrived: set[tuple[_TransferKey, int]] = set()
@@ -96,6 +97,11 @@ class SimulatedNetwork(Network):
         if not arriving:
             return None
         return extra_s + (1 / arriving - 1) * (interval_s + 2 * (extra_s + self.delay_s(sender, receiver)))
+
+    def window(self, sender: str, receiver: str) -> BulkWindow:
+        return self._windows.get((sender, receiver)) or self._windows.setdefault(
+            (sender, receiver), BulkWindow(self._timeline)
+        )
 
     def count_state(self, sender: str, size_bytes: int) -> None:
         self.sent_bytes[sender]["state"] += size_bytes
