@@ -62,9 +62,16 @@ class Clustering:
 
     @property
     def card(self) -> NodeInfo:
-        node = self._context.node
+        context, node = self._context, self._context.node
         where = node.lat, node.lon, node.radius_m, node.cloud
-        return NodeInfo(self.place, self._context.incarnation, *where, self._load(), node.backhaul_mbps)
+        return NodeInfo(
+            self.place,
+            context.incarnation,
+            *where,
+            self._load(),
+            node.backhaul_mbps,
+            context.pacer.rates_mbps,
+        )
 
     @property
     def cards_beneath(self) -> tuple[NodeInfo, ...]:

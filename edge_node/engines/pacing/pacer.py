@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections import Counter
 from collections.abc import Callable
 from enum import IntEnum
@@ -137,6 +138,12 @@ class Pacer:
         if node not in self._links:
             self._links[node] = PacedLink(self._clock, self._new_window(), self._under_way)
         return self._links[node]
+
+    @property
+    def rates_mbps(self) -> dict[str, float]:
+        """Each `rate_mbps` that is known, in steps of a fifth, so that an advert of them seldom changes."""
+        rates = ((node, self.rate_mbps(node)) for node in self._links)
+        return {node: round(1.2 ** round(math.log(mbps, 1.2)), 3) for node, mbps in rates if mbps}
 
     def rate_mbps(self, node: str) -> float | None:
         """What tasks left for state on the way to that node, when state last filled it. None if it never has."""

@@ -11,8 +11,10 @@ from fogtrail.costs import Cost, CostModel
 MOST_STEPS = 2000
 # People turn, so what lies this much further ahead counts for 1/e as much; and they do not stand for ever.
 _FORESIGHT_S, _LONGEST_STAY_S = 30.0, 300.0
-# Tasks that share a link with a transfer wait about this long behind it.
-_BEHIND_TRANSFER_S = 0.002
+# Tasks that share a link with a transfer wait behind what the pacer keeps queued: this time, or these bytes if longer.
+_QUEUED_S, _QUEUED_BYTES = 0.0075, 12 << 10
+# A transfer that the user's own tasks do not meet counts for this share of that, for the other users' sake.
+_OTHERS_SHARE = 0.1
 # A pause counts against the least gain up to this many times `stop_resume_ms`. All of it counts as delay.
 _MOST_STOPS = 2.0
 
@@ -87,11 +89,23 @@ class MoveChoice:
         least_s = way_s + stop_s * bool(self._rent and node not in costs.standbys.get(module, ()))
         fast_s = min(max(least_s, move.pause_s), way_s + _MOST_STOPS * stop_s)
         total += self._least_gain * (waiting(costs, fast_s) + costs.weighted(costs.execution(module, node)))
+        behind_s = (
+            max(_QUEUED_S, _QUEUED_BYTES * move.transfer_s / move.size_bytes) if move.size_bytes else 0.0
+        )
+        behind_s *= 1.0 if self._meets_tasks(source, node) else _OTHERS_SHARE
         # As if all moved like this one, over one link. A task that meets a pause waits for half of it.
-        delay_s = (
-            (count * move.pause_s) ** 2 / 2 + _BEHIND_TRANSFER_S * count * move.transfer_s
-        ) / self._stay_s
+        delay_s = ((count * move.pause_s) ** 2 / 2 + behind_s * count * move.transfer_s) / self._stay_s
         return (total + waiting(costs, delay_s)) / count
+
+    def _meets_tasks(self, source: str, destination: str) -> bool:
+        """Whether the state would leave by the link that the results take to the controller."""
+        costs, card = self._request.costs, self._request.moves.cards.get(source)
+        if source == costs.controller:
+            return False
+        # A node that has been given a backhaul, or has measured one, has one interface for all its links.
+        if card is None or card.backhaul_mbps or card.link_mbps:
+            return True
+        return costs.topology.path(source, destination)[1] == costs.topology.path(source, costs.controller)[1]
 
     def _arrival_s(self) -> float:
         """How long until the modules could all serve on a node near here that holds none of their state."""
