@@ -33,6 +33,7 @@ _TASK, _FULL = "t:", "full"
 _FRAME_BYTES = 1 << 20
 # Copying the volume, and measuring it, each take at most one part in this many of the server's time.
 _RARITY = 20
+_MOST_LOGGED_SHARE = 0.25
 # A server that has dropped a request is given this long to be seen dead.
 _DYING_S = 0.2
 
@@ -94,7 +95,7 @@ class SharedInstance:
             )
             # One that has answered others meanwhile is not stuck.
             if SharedInstance._answered_at < began:
-                self._leaving = Leaving(f"it gave no answer to task {seq} of {self._device}, and was killed.")
+                self._leaving = Leaving(f"it was killed, since task {seq} of {self._device} timed out.")
         except (OSError, http.client.HTTPException) as failure:
             self._check_alive()
             error = (
@@ -135,7 +136,7 @@ class VolumeInstance(SharedInstance):
         # Tasks that have been loaded and not yet replayed, and the numbers of all since the last copy.
         self._to_replay: dict[int, bytes] = {}
         self._logged: set[int] = set()
-        self._logged_bytes = 0
+        self._logged_bytes, self._logged_s = 0, 0.0
         self._copy_at = self._measure_at = 0.0
         self._full: str | None = None
         self._is_full_reported = False
@@ -148,7 +149,11 @@ class VolumeInstance(SharedInstance):
 
     @property
     def has_chores(self) -> bool:
-        is_due = time.monotonic() >= self._copy_at or 4 * self._logged_bytes > self._settings.ram_mb * 2**20
+        # The tasks since the last copy must fit beside it in memory, and be replayed in the time that a restore has.
+        share = max(
+            self._logged_bytes / (self._settings.ram_mb * 2**20), self._logged_s / self._settings.start_s
+        )
+        is_due = time.monotonic() >= self._copy_at or share > _MOST_LOGGED_SHARE
         return is_due and bool(self._logged) and self._server.is_started
 
     def do_chores(self) -> None:
@@ -213,11 +218,12 @@ class VolumeInstance(SharedInstance):
         self._copies = 0
         self._copy_at = time.monotonic() + self._settings.copy_s
         for seq in sorted(self._to_replay):
-            task = msgspec.msgpack.decode(self._to_replay.pop(seq), type=_LoggedTask)
-            answer = self._post(seq, task.inputs)[1]
+            logged = self._to_replay.pop(seq)
+            task = msgspec.msgpack.decode(logged, type=_LoggedTask)
+            outcome, answer = self._post(seq, task.inputs)
             if self._leaving:
                 raise ServerError(self._leaving)
-            self._logged.add(seq)
+            self._log(seq, logged, outcome)
             if _checksum(answer) != task.checksum:
                 self._warn(
                     "replay",
@@ -249,12 +255,16 @@ class VolumeInstance(SharedInstance):
                 if self._leaving is None:
                     logged = msgspec.msgpack.encode(_LoggedTask(inputs, _checksum(answer)))
                     outcome.writes = [(f"{_TASK}{seq}", logged)]
-                    self._logged.add(seq)
-                    self._logged_bytes += len(logged)
+                    self._log(seq, logged, outcome)
                 return outcome
         writes: list[Entry] = [] if self._is_full_reported else [(_FULL, self._full.encode())]
         self._is_full_reported = True
         return TaskOutcome(_NOTHING, 0, writes, self._full)
+
+    def _log(self, seq: int, logged: bytes, outcome: TaskOutcome) -> None:
+        self._logged.add(seq)
+        self._logged_bytes += len(logged)
+        self._logged_s += outcome.micros / 1e6
 
     def _check_alive(self) -> None:
         with self._lock:
@@ -284,7 +294,7 @@ class VolumeInstance(SharedInstance):
         """Returns whether the volume had changed."""
         has_changed = self._write(self._volume.changes())
         self._write((f"{_TASK}{seq}", None) for seq in self._logged)
-        self._logged, self._logged_bytes = set(), 0
+        self._logged, self._logged_bytes, self._logged_s = set(), 0, 0.0
         return has_changed
 
     def _write(self, entries: Iterable[Entry]) -> bool:

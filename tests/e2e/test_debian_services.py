@@ -107,7 +107,7 @@ def test_a_move_of_64_mib_stops_service_for_little_more_than_the_servers_start(e
     assert moves[0]["bytes"] > 64 << 20
     tasks = table(trial, "tasks")
     worst_ms = [
-        max(row["latency_ms"] for row in tasks if abs(row["due_s"] - move["time_s"]) < 6) for move in moves
+        max(row["latency_ms"] for row in tasks if abs(row["due_s"] - move["end_s"]) < 6) for move in moves
     ]
     for name, figures in {
         "the server's own start": starts_ms,
