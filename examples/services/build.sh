@@ -1,13 +1,14 @@
 #!/bin/sh
-# Builds an example's image from Debian's packages, with no registry. Needs mmdebstrap, and sqlite3 in Python.
+# Builds an example's image from Debian's packages, with no registry. Needs mmdebstrap and python3.
 #   ./build.sh redis|powerdns [ARCHITECTURE]      arm64 gives an image for a Pi, tagged latest-arm64
 set -eu
 here=$(dirname "$0")
 name=${1:?usage: $0 redis|powerdns [ARCHITECTURE]}
 architecture=${2:-$(dpkg --print-architecture)}
-root=$(mktemp -d)
-trap 'rm -rf "$root"' EXIT
-chmod 755 "$root"
+context=$(mktemp -d)
+trap 'rm -rf "$context"' EXIT
+chmod 755 "$context"
+root=$context/root
 
 unpack() {
   mmdebstrap --quiet --variant=extract --skip=check/qemu --architectures="$architecture" --include="$1" bookworm "$root"
@@ -36,4 +37,6 @@ SQL
     ;;
   *) echo "there is no example $name; give redis or powerdns" >&2; exit 2 ;;
 esac
-tar -C "$root" -c . | docker import --platform "linux/$architecture" --change "$start" - "fogtrail-example/$name:latest${2:+-$2}"
+printf 'FROM scratch\nCOPY root /\n%s\n' "$start" >"$context/Dockerfile"
+# Not `docker import`, which in version 20.10 marks every image as being for this machine.
+docker build --quiet --platform "linux/$architecture" --tag "fogtrail-example/$name:latest${2:+-$2}" "$context"

@@ -102,6 +102,9 @@ class SharedInstance:
                 f"the service gave no whole HTTP reply ({failure!r:.200}). Check `http.port`, and its log."
             )
         except ValueError as failure:
+            # A front end answers with an error when the program behind it has died, which is not the task's fault.
+            if self._server.has_died:
+                raise ServerError(Leaving(was_running=True)) from None
             error = str(failure)
         return TaskOutcome(value, int((time.monotonic() - began) * 1e6), [], error), answer
 

@@ -13,6 +13,8 @@ from fogtrail.services.protocol import STOP_S, Leaving, Settings
 
 _POLL_S = 0.005
 _FREEZE_S = 2.0
+# PF_EXITING, among a thread's flags.
+_EXITING = 0x4
 
 
 class ServerError(Exception):
@@ -37,7 +39,7 @@ class Server:
     @property
     def has_died(self) -> bool:
         pid = self._pid
-        return pid is not None and not _is_running(pid) and self._pid == pid
+        return pid is not None and _is_ending(pid) and self._pid == pid
 
     def start(self) -> None:
         deadline = time.monotonic() + self._settings.start_s
@@ -118,22 +120,25 @@ def _status(folder: str | Path) -> list[str]:
         return []
 
 
-def _states(pid: int) -> set[str]:
-    """Those of its threads. The first may end before the others."""
+def _threads(pid: int) -> list[list[str]]:
+    """The status of each. The first may end before the others."""
     try:
-        threads = list(Path(f"/proc/{pid}/task").iterdir())
+        return [status for thread in Path(f"/proc/{pid}/task").iterdir() if (status := _status(thread))]
     except OSError:
-        return set()
-    return {state for thread in threads for state in _status(thread)[:1]}
+        return []
 
 
 def _is_running(pid: int) -> bool:
-    state = _status(f"/proc/{pid}")[:1]
-    return bool(state) and (state[0] not in "ZX" or not _states(pid) <= set("ZX"))
+    return any(status[0] not in "ZX" for status in _threads(pid))
+
+
+def _is_ending(pid: int) -> bool:
+    """True before Linux closes its sockets, and so before any other process can have seen it go."""
+    return all(int(status[6]) & _EXITING for status in _threads(pid))
 
 
 def _all_at_rest() -> bool:
-    return all(_states(pid) <= set("TtZX") for pid in _others())
+    return all(status[0] in "TtZX" for pid in _others() for status in _threads(pid))
 
 
 def _signal_all(number: int) -> None:

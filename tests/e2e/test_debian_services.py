@@ -63,7 +63,7 @@ def test_they_follow_a_walk_past_three_nodes(engine, tmp_path, mode):
 def test_they_come_back_from_the_death_of_their_containers_and_then_of_their_node(engine, tmp_path):
     near, far = unique("near", "far")
     people = [standing(name, app=str(EXAMPLE / f"{name}.toml")) for name in COUNTS]
-    faults = [fault("kill-container", near, 7), fault("kill-node", near, 25)]
+    faults = [fault("kill-container", near, 7), fault("kill-node", near, 35)]
     site = write_site(tmp_path, [node(near), node(far, 100)], people, faults=faults)
     with start_run(site, *ENDLESS, "--no-influx") as run:
         run.hear(r"/(dns|count) restored", 2)

@@ -1,11 +1,9 @@
 """Which image goes to a node, and its journey through the real playbook to a second Docker engine."""
 
 import contextlib
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import uuid
 from pathlib import Path
@@ -118,16 +116,14 @@ class LocalAnsible(Ansible):
 @pytest.mark.soak
 def test_an_image_reaches_another_engine_once_and_a_foreign_one_never(tmp_path):
     fleet, name = Fleet.open(provisioned(tmp_path)), f"fogtrail-test-{uuid.uuid4().hex[:8]}"
-    layer = io.BytesIO()
-    with tarfile.open(fileobj=layer, mode="w") as archive:
-        archive.add(__file__, "file")
     app = Application(name="a", modules={"m": Module(image=name)}, flows=[])
     node = Node("gate", 1, 0, 0)
     site = Site(name="s", nodes=(node,), applications={"a": app})
 
     def make(tag, architecture):
-        command = [program("docker"), "import", "--platform", f"linux/{architecture}", "-", tag]
-        subprocess.run(command, input=layer.getvalue(), check=True, capture_output=True)
+        (context := tmp_path / architecture).mkdir()
+        (context / "Dockerfile").write_text(f"FROM scratch\nCOPY Dockerfile /{tag.replace(':', '')}\n")
+        engine.images.build(path=str(context), tag=tag, platform=f"linux/{architecture}", rm=True)
         cleanup.callback(engine.images.remove, tag)
 
     def bring():

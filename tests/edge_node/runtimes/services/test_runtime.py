@@ -143,6 +143,16 @@ def test_a_server_that_saves_on_stop_is_copied_by_restarting_it_and_a_slow_task_
 
 
 @pytest.mark.soak
+def test_an_error_from_the_front_end_of_a_server_that_has_died_is_not_the_tasks(image, tmp_path):
+    # A child outlives the main process, and answers with an error as soon as that has gone.
+    order = "(lambda r, w: os.fork() and os._exit(1) or os.close(w) or os.read(r, 1)[0])(*os.pipe())"
+    with service(image, tmp_path, volume="/data") as rig:
+        user = User(provided(rig), 1)
+        user.post(order)
+        assert isinstance(user.hear(), Ended)
+
+
+@pytest.mark.soak
 def test_the_operator_is_told_of_a_server_that_breaks_the_promise(image, tmp_path):
     with service(image, tmp_path, volume="/data", volume_copy_s=0.01) as rig:
         user = User(provided(rig), 1)
