@@ -264,7 +264,7 @@ class Client:
             await asyncio.sleep(self._site.timing.report_s)
 
     def _step(self, now: float) -> Moved:
-        elapsed_s = None if self._began_at is None else max(0.0, now - self._began_at)
+        elapsed_s = None if self._began_at is None or now < self._began_at else now - self._began_at
         if self._options.emulate:
             return self.walking.step(now, elapsed_s)
         attachment = self.session.attachment
