@@ -7,8 +7,13 @@ from edge_node.engines.control.copies import CopyAllocator
 from edge_node.engines.control.plan_replication import PlanReplication
 from edge_node.engines.control.sessions import SessionNews
 from edge_node.engines.hosting.host import Host
+from edge_node.engines.migration import backup, checkpoints, source
+from edge_node.engines.migration.transfer import TransferSender
 from fogtrail.flapping import FlapHistory
+from fogtrail.flows import outlet
 from fogtrail.flows.intake import Intake
+from fogtrail.flows.window import LARGEST_BYTES, FlowWindow
+from fogtrail.protocol.tasks import BATCH_BYTES
 from fogtrail.site import Timing
 from trials.simulation.faults import scenario
 from trials.simulation.faults.run import play
@@ -42,10 +47,62 @@ def test_it_fails_without(monkeypatch, owner, check, without):
     assert problems and "raised" not in problems[0]
 
 
+class OpenWindow(FlowWindow):
+    """A backlog leaves at once, in messages that heartbeats wait behind."""
+
+    size_bytes = property(lambda _: LARGEST_BYTES, lambda *_: None)
+    message_bytes = property(lambda _: BATCH_BYTES, lambda *_: None)
+
+
+class UnpacedSender(TransferSender):
+    """It keeps a megabyte under way, and sends all of that again after 0.6 s."""
+
+    @property
+    def has_chunk(self):
+        self._fill()
+        return False
+
+    def got(self, got):
+        super().got(got)
+        self._fill()
+
+    def _fill(self):
+        while self._is_open and self._has_more and self._sent < self._complete + 16:
+            self._send_next(64 << 10)
+
+    def _wait(self):
+        self._alarm.reset(0.6)
+
+    def _heard_nothing(self):
+        for waiting in list(self._unacknowledged.values()):
+            self._send_again(waiting.chunk)
+        self._wait()
+
+    def _note_losses(self, before):
+        pass
+
+
+def first_failure(pattern):
+    seeds = (seed for seed in range(2000) if scenario.pattern_of(seed) == pattern)
+    return next((seed, problems[0]) for seed in seeds if (problems := play(seed).problems))
+
+
+@pytest.mark.soak
+def test_it_fails_when_transfers_are_not_paced(monkeypatch):
+    for module in (backup, checkpoints, source):
+        monkeypatch.setattr(module, "TransferSender", UnpacedSender)
+    seed, problem = first_failure("slow-links")
+    print(seed, problem[:200])
+    assert "no progress" in problem or "has not ended" in problem
+    monkeypatch.undo()
+    assert play(seed).problems == []
+
+
 @pytest.mark.parametrize(
     ("pattern", "owner", "name", "fault", "complaint"),
     [
         ("long-outage", scenario, "Timing", partial(Timing, give_up_s=20.0), "they are wrong"),
+        ("thin-link", outlet, "FlowWindow", OpenWindow, "no progress"),
         ("flapping", FlapHistory, "flapping", lambda *_: set(), "handovers, moves and restores"),
         ("site-restart", PlanReplication, "_unheld", lambda *_: [], "no progress"),
         ("client-restart", SessionNews, "began", lambda *_: None, "w0"),
@@ -58,13 +115,20 @@ def test_it_fails_without(monkeypatch, owner, check, without):
             marks=pytest.mark.soak,
         ),
     ],
-    ids=["giving up", "no damping", "a restarted former owner", "old slots", "a failure called no room"],
+    ids=[
+        "giving up",
+        "slow passes for dead",
+        "no damping",
+        "a restarted former owner",
+        "old slots",
+        "a failure called no room",
+    ],
 )
 def test_it_fails_when_a_fault_of_recovery_is_put_back(monkeypatch, pattern, owner, name, fault, complaint):
     monkeypatch.setattr(owner, name, fault, raising=owner is not CopyAllocator)
-    seeds = (seed for seed in range(2000) if scenario.pattern_of(seed) == pattern)
-    seed, problems = next((seed, found) for seed in seeds if (found := play(seed).problems))
-    assert complaint in problems[0]
+    seed, problem = first_failure(pattern)
+    print(seed, problem[:200])
+    assert complaint in problem
     monkeypatch.undo()
     assert play(seed).problems == []
 
