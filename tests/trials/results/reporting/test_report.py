@@ -28,7 +28,8 @@ def reported(tmp_path_factory):
     root = tmp_path_factory.mktemp("report")
     folder = made_up.busy_trial(root / "<b>$x^$", make_site(root / "site"), ("w1", "_w2", "雨"))
     done = needs.fogtrail("report", folder)
-    assert (done.stdout, done.stderr) == (f"{folder / 'report.html'}\n", "")
+    assert done.stdout == f"{folder / 'report.html'}\n"
+    assert [line for line in done.stderr.splitlines() if "fonts lack some letters (雨)" not in line] == []
     return folder
 
 
