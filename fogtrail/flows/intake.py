@@ -119,7 +119,7 @@ class Intake:
             return
         self._take(inbox, data)
         if data.part and data.first == inbox.received and not self._take_part(inbox, data.epoch, data.part):
-            self._ask_again(inbox)
+            self._ask_again(inbox, data)
             return
         while inbox.early and (first := min(inbox.early)) <= inbox.received:
             self._take(inbox, inbox.early.pop(first))
@@ -221,12 +221,12 @@ class Intake:
     def _keep_for_later(self, inbox: _Inbox, data: Data) -> None:
         if (data.items or data.gap) and len(inbox.early) < _MOST_EARLY:
             inbox.early[data.first] = data
-        self._ask_again(inbox)
+        self._ask_again(inbox, data)
 
-    def _ask_again(self, inbox: _Inbox) -> None:
+    def _ask_again(self, inbox: _Inbox, data: Data) -> None:
         if self._end.clock.now - inbox.asked_again_at >= self._end.retry_s:
             inbox.asked_again_at = self._end.clock.now
-            self._acknowledge(inbox, resend=True)
+            self._acknowledge(inbox, resend=True, attempt=data.attempt)
 
     def _drop_before(self, position: int) -> None:
         self.position = position
@@ -247,7 +247,7 @@ class Intake:
         for inbox in self._inboxes.values():
             self._acknowledge(inbox)
 
-    def _acknowledge(self, inbox: _Inbox, resend: bool = False) -> None:
+    def _acknowledge(self, inbox: _Inbox, resend: bool = False, attempt: int | None = None) -> None:
         if not self._listening:
             return
         inbox.owes_ack, inbox.unacknowledged_bytes = False, 0
@@ -256,4 +256,6 @@ class Intake:
         for epoch, node in inbox.senders.items():
             partial = inbox.partials.get(epoch)
             part_bytes = partial.held_bytes if partial and partial.seq == inbox.received else 0
-            end.send(node, Ack(*flow, inbox.received, self.position, self.durable, resend, part_bytes))
+            end.send(
+                node, Ack(*flow, inbox.received, self.position, self.durable, resend, part_bytes, attempt)
+            )

@@ -25,6 +25,7 @@ class _Reader:
     sent: int | None = None
     # How much of task `sent` has left in parts.
     offset: int = 0
+    attempt: int = 0
     takes_parts: bool = False
     received: int = 0
     consumed: int = 0
@@ -91,11 +92,13 @@ class Outlet:
         reader.received, reader.consumed = place[0], max(reader.consumed, ack.consumed)
         sent = reader.sent or 0, reader.offset
         window.acknowledged(now, place, is_all=place >= sent)
-        if ack.resend:
+        # All that was under way shows the same hole, and on a slow link it goes on arriving for seconds.
+        if goes_back := ack.resend and ack.attempt in (None, reader.attempt):
+            reader.attempt += 1
             window.restart(now)
         if not reader.takes_parts:
             window.hold_open()
-        reader.sent, reader.offset = place if ack.resend else max(sent, place)
+        reader.sent, reader.offset = place if goes_back else max(sent, place)
         self._durable[ack.target] = max(self._durable[ack.target], ack.durable)
         self.log.forget_before(min(self._durable.values()))
         if self._speaking and not self._feed(reader) and is_new:
@@ -181,6 +184,7 @@ class Outlet:
             [] if reader.target == ACTUATOR else [item[4] for item in items],
             wants_ack,
             part,
+            reader.attempt,
         )
         end.send(reader.node, data)
 

@@ -59,6 +59,8 @@ class Data(FlowMessage, tag="data"):
     wants_ack: bool = False
     # Of task `first`, in place of items. A node that drops the field passes on a harmless empty message.
     part: Part | None = None
+    # How often the sender has gone back.
+    attempt: Count | None = None
 
 
 class Ack(FlowMessage, tag="ack"):
@@ -70,6 +72,8 @@ class Ack(FlowMessage, tag="ack"):
     resend: bool = False
     # What it has of task `received` from this sender. None if it, or a node on the way, knows no parts.
     part_bytes: Count | None = None
+    # With `resend`: that of the message that showed the hole.
+    attempt: Count | None = None
 
 
 class FlowEnd(NamedTuple):

@@ -108,6 +108,18 @@ def test_a_large_value_goes_on_from_the_part_that_was_lost():
     assert sent_bytes + sum(parts) == len(wire.got[0][1]["a"]) and max(parts) <= 256 << 10
 
 
+def test_one_hole_makes_the_sender_go_back_once_however_slowly_the_rest_arrives():
+    wire = Wire("a")
+    wire.settle()
+    wire.produce("a", *range(8), size_bytes=10_000)
+    stale, wire.waiting = wire.waiting[1:], []
+    for message in stale:
+        wire.clock.now += 0.31
+        wire.deliver(message)
+        wire.deliver(wire.waiting.pop())
+    assert [data.first for data in wire.waiting].count(0) == 1
+
+
 def test_a_receiver_of_the_first_release_gets_whole_values():
     wire = Wire("a")
     deliver = wire.deliver

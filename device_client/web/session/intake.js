@@ -79,7 +79,7 @@ export class Intake {
     if (data.hello) return this.#acknowledge(inbox);
     if (data.first > inbox.received) return this.#keepForLater(inbox, data);
     this.#take(inbox, data);
-    if (data.part && data.first === inbox.received && !this.#takePart(inbox, data)) return this.#askAgain(inbox);
+    if (data.part && data.first === inbox.received && !this.#takePart(inbox, data)) return this.#askAgain(inbox, data);
     for (let first; (first = Math.min(...inbox.early.keys())) <= inbox.received; ) {
       this.#take(inbox, inbox.early.get(first));
       inbox.early.delete(first);
@@ -168,14 +168,14 @@ export class Intake {
 
   #keepForLater(inbox, data) {
     if ((data.items.length || data.gap) && inbox.early.size < MOST_EARLY) inbox.early.set(data.first, data);
-    this.#askAgain(inbox);
+    this.#askAgain(inbox, data);
   }
 
-  #askAgain(inbox) {
+  #askAgain(inbox, data) {
     const { agenda, retryS } = this.#end;
     if (agenda.now - inbox.askedAgainAt >= retryS) {
       inbox.askedAgainAt = agenda.now;
-      this.#acknowledge(inbox, true);
+      this.#acknowledge(inbox, true, data.attempt);
     }
   }
 
@@ -185,7 +185,7 @@ export class Intake {
     for (const inbox of this.#inboxes) this.#acknowledge(inbox);
   }
 
-  #acknowledge(inbox, resend = false) {
+  #acknowledge(inbox, resend = false, attempt = null) {
     if (!this.#listening) return;
     inbox.owesAck = false;
     inbox.unacknowledgedBytes = 0;
@@ -201,6 +201,7 @@ export class Intake {
       consumed: this.position,
       durable: this.durable,
       resend,
+      attempt,
     };
     for (const [epoch, node] of inbox.senders) {
       const partial = inbox.partials.get(epoch);

@@ -40,7 +40,7 @@ export class Outlet {
     for (const target of this.#durable.keys()) {
       for (const [epoch, node] of ends(plan, target)) {
         const window = new FlowWindow(windows.get(target));
-        const fresh = { target, node, window, sent: null, offset: 0, received: 0, consumed: 0 };
+        const fresh = { target, node, window, sent: null, offset: 0, attempt: 0, received: 0, consumed: 0 };
         this.#readers.set(`${target}/${epoch}`, known.get(`${target}/${epoch}`) ?? fresh);
       }
     }
@@ -75,9 +75,14 @@ export class Outlet {
     reader.consumed = Math.max(reader.consumed, ack.consumed);
     const sent = [reader.sent ?? 0, reader.offset];
     window.acknowledged(now, place, !isBefore(place, sent));
-    if (ack.resend) window.restart(now);
+    // All that was under way shows the same hole, and on a slow link it goes on arriving for seconds.
+    const goesBack = ack.resend && (ack.attempt ?? reader.attempt) === reader.attempt;
+    if (goesBack) {
+      reader.attempt++;
+      window.restart(now);
+    }
     if (!reader.takesParts) window.holdOpen();
-    [reader.sent, reader.offset] = ack.resend || isBefore(sent, place) ? place : sent;
+    [reader.sent, reader.offset] = goesBack || isBefore(sent, place) ? place : sent;
     this.#durable.set(ack.target, Math.max(this.#durable.get(ack.target), ack.durable));
     this.log.forgetBefore(Math.min(...this.#durable.values()));
     if (this.#speaking && !this.#feed(reader) && isNew) this.#send(reader, reader.sent);
@@ -155,6 +160,7 @@ export class Outlet {
       stamps: reader.target === ACTUATOR ? [] : items.map((item) => item[4]),
       wants_ack: wantsAck,
       part,
+      attempt: reader.attempt,
     });
   }
 }

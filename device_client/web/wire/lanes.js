@@ -35,6 +35,7 @@ const TASKS = new Map([
       stamps: optional(Array.isArray),
       wants_ack: optional(isFlag),
       part: nullable(isPart),
+      attempt: nullable(isCount),
     },
   ],
   [
@@ -46,6 +47,7 @@ const TASKS = new Map([
       durable: isCount,
       resend: optional(isFlag),
       part_bytes: nullable(isCount),
+      attempt: nullable(isCount),
     },
   ],
 ]);
