@@ -36,21 +36,23 @@ class ProcessLauncher:
         if reference is None:
             raise SandboxError(f"`{module}` is an image, which needs Docker. Use --runtime docker.")
         # The last two arguments are only for `processes_of`.
-        return Process(app.path.parent, [str(app.path.parent), reference, self._mark, module])
+        return Process(
+            app.path.parent, [str(app.path.parent), reference, self._mark, module], app.modules[module].env
+        )
 
     def close(self) -> None:
         pass
 
 
 class Process:
-    def __init__(self, folder: Path, arguments: list[str]) -> None:
+    def __init__(self, folder: Path, arguments: list[str], variables: dict[str, str]) -> None:
         self.connection, theirs = socket.socketpair()
         lifeline, self._lifeline = os.pipe()
         try:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-B", "-u", "-c", HOST_PROGRAM, *arguments],
                 cwd=folder,
-                env=_environment() | {SOCKET_VARIABLE: str(theirs.fileno())},
+                env=_environment() | variables | {SOCKET_VARIABLE: str(theirs.fileno())},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,

@@ -25,14 +25,29 @@ from fogtrail.modules.worker import Function, describe, is_module_class
 def load_function(app: Application, module_name: str) -> Function:
     """What to call for each task. A class is made here, so this may take as long as loading a model."""
     target, show_siblings = _find_module(app, module_name)
+    variables = app.modules[module_name].env
     if is_module_class(target):
         try:
-            with contextlib.redirect_stdout(sys.stderr):
+            with contextlib.redirect_stdout(sys.stderr), _environment(variables):
                 target = target(decode(encode(app.modules[module_name].params)))
         except (Exception, SystemExit) as error:
             cause = f"`{target.__name__}(params)` failed:\n{describe(error)}\n"
             raise RunError(f"{app.path}, module {module_name}", cause, "Mend it, or its params.") from None
-    return _with_siblings(target, show_siblings)
+    function = _with_siblings(target, show_siblings)
+    return _environment(variables)(function) if variables else function
+
+
+@contextlib.contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    """A module's `env`, where it has no container of its own."""
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 def load_actuator(app: Application) -> Callable[[int, Any], object] | None:
@@ -48,7 +63,8 @@ def _find_module(app: Application, module_name: str) -> tuple[Any, Callable[[], 
         raise InputError(
             place, "the module is an image, which only Docker can run", "Use the Docker runtime."
         )
-    target, show_siblings = _find(app, reference, place, ("task", "state"))
+    with _environment(app.modules[module_name].env):
+        target, show_siblings = _find(app, reference, place, ("task", "state"))
     if is_module_class(target):
         name, call = target.__name__, inspect.getattr_static(target, "__call__")
         if not _takes(target, ("params",)):
