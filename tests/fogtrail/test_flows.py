@@ -117,7 +117,7 @@ def test_one_hole_makes_the_sender_go_back_once_however_slowly_the_rest_arrives(
         wire.clock.now += 0.31
         wire.deliver(message)
         wire.deliver(wire.waiting.pop())
-    assert [data.first for data in wire.waiting].count(0) == 1
+    assert [(data.first, data.part.offset) for data in wire.waiting].count((0, 0)) == 1
 
 
 def test_a_receiver_of_the_first_release_gets_whole_values():

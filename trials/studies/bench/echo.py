@@ -54,15 +54,20 @@ def round_trips_ms(
 ) -> list[float]:
     """Timed from the call to `publish`, so a late timer counts against fogtrail only."""
     trips: list[float] = []
+    returned = threading.Semaphore(0)
 
     def on_echo(_: mqtt.Client, payload: bytes) -> None:
         trips.append((time.monotonic_ns() - int.from_bytes(payload[:8])) / 1e6)
+        returned.release()
 
     with _echoing(port, on_echo) as client:
         start, payload = time.monotonic(), bytearray(size_bytes)
         for count in range(round(seconds * rate_hz)):
             payload[:8] = time.monotonic_ns().to_bytes(8)
             client.publish("echo/out", payload)
+            # So that none waits behind another, however large they are.
+            if not returned.acquire(timeout=_PATIENCE_S):
+                raise RunError("the bare echo", "did not come back", "Run it again on a quieter machine.")
             time.sleep(max(0.0, start + (count + 1) / rate_hz - time.monotonic()))
     return trips
 
