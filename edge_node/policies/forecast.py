@@ -52,6 +52,7 @@ class Forecast:
         heading = heading_of(mobility, self._places)
         self._at, self._error_m = (heading.at, heading.error_m) if heading else (0j, 0.0)
         self.speed_mps = abs(heading.velocity) if heading else 0.0
+        self.doubt = heading.doubt if heading else math.pi
         self._roams = mobility.access_point is not None
         self._reference_dbm, self._shadows_db = _REFERENCE_DBM, dict[str, float]()
         if mobility.radio:

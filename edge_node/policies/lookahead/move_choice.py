@@ -40,6 +40,9 @@ class MoveChoice:
         self._forecast, self._arrives_s = forecast_of(view, request), self._arrival_s()
         left_s = self._forecast.stay_s() - self._arrives_s if self._forecast else math.inf
         self._stay_s = min(_LONGEST_STAY_S, max(_FORESIGHT_S, left_s))
+        # A move that is quick and pauses nothing can simply be made again, so it need not suit much of the way.
+        is_free = request.moves.mode in ("live", "standby") and not rent
+        self._foresight_s = min(_FORESIGHT_S, 1 + 2 * self._arrives_s) if is_free else _FORESIGHT_S
 
     def best(self, review_s: float) -> Found | None:
         """None if the modules had better stay."""
@@ -48,7 +51,7 @@ class MoveChoice:
         is_home = set(self._present.values()) == {controller} and not self._rent
         if request.moves.mode != "standby":
             # Leaving the controller early loses what it gains later, unless the next review would be too late.
-            foresight_s = min(self._arrives_s, review_s / 2) + 1e-3 if is_home else _FORESIGHT_S
+            foresight_s = min(self._arrives_s, review_s / 2) + 1e-3 if is_home else self._foresight_s
             return self._improve(way_ahead(request, self._forecast, self._arrives_s, foresight_s), servers)
         # The next stay is the standby's to prepare. It can be called off after a wrong guess, and a move cannot.
         if is_home:
@@ -59,7 +62,7 @@ class MoveChoice:
         away = [module for module, node in self._present.items() if node != controller]
         if here and here[0].has_room(request.app, away) and controller not in request.avoid:
             servers = [server for server in servers if server.id == controller or server.level > 1]
-        return self._improve(way_ahead(request, self._forecast, self._arrives_s, _FORESIGHT_S), servers)
+        return self._improve(way_ahead(request, self._forecast, self._arrives_s, self._foresight_s), servers)
 
     def _improve(self, priced: Request, servers: list[Server]) -> Found | None:
         staying = priced.weighted_cost()

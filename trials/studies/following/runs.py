@@ -16,7 +16,7 @@ from fogtrail.site import Mode
 from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.metrics import metrics
 from trials.simulation.simulator.simulation import Simulation
-from trials.studies.following.sites import LAYOUTS, on_nodes, on_track
+from trials.studies.following.sites import LAYOUTS, Scene, on_nodes, on_track
 
 
 class StudyRun(NamedTuple):
@@ -54,13 +54,14 @@ class StudyFigures(NamedTuple):
     wasted: float
 
 
+def scene_of(run: StudyRun) -> Scene:
+    if run.layout in LAYOUTS:
+        return on_track(Path(run.file), run.layout, run.app, run.seed, run.seconds)
+    return on_nodes(Path(run.file), run.walkers, run.app, run.seed)
+
+
 def figures_of(run: StudyRun) -> StudyFigures:
-    file = Path(run.file)
-    site, walks = (
-        on_track(file, run.layout, run.app, run.seed, run.seconds)
-        if run.layout in LAYOUTS
-        else on_nodes(file, run.walkers, run.app, run.seed)
-    )
+    site, walks = scene_of(run)
     site = replace(site, policy=run.policy, migration=run.mode, links=replace(site.links, node_mbps=run.mbps))
     simulation = Simulation(site, run.seconds, Measurements(walks), every_report=True)
     for device in simulation.devices.values():
