@@ -9,6 +9,7 @@ from edge_node.engines.execution.containers import ContainerPool
 from edge_node.engines.execution.spare_room import SpareRoom
 from edge_node.engines.hosting.busy_meter import BusyMeter
 from edge_node.engines.hosting.hosted_device import HostedDevice
+from edge_node.engines.hosting.occupancy import Occupancy
 from edge_node.engines.hosting.replica import Replica
 from edge_node.engines.migration.backup import Backup
 from edge_node.engines.migration.fault_injection import MoveFaults
@@ -32,6 +33,7 @@ class Host:
         self.containers = ContainerPool(context)
         self.hosted_devices: dict[str, HostedDevice] = {}
         self._context, self._clustering, self._faults = context, clustering, faults
+        self._occupancy = Occupancy()
         self.room, self.meter = SpareRoom(self.load), BusyMeter(context, clustering.changed)
         self._sweeping = Alarm(context.agenda, self._sweep)
 
@@ -50,23 +52,15 @@ class Host:
         )
 
     def load(self) -> FreeCapacity:
-        context = self._context
-        node, slots, ram_mb, mips, newest = context.node, 0, 0.0, 0.0, []
-        for replica in self.replicas:
-            app, module = replica.instance.app, replica.module
-            slots, mips = slots + 1, mips + app.demand_mips(module)
-            ram_mb += app.modules[module].ram_mb
-            if context.now - replica.admitted_at <= PROMISE_S:
-                newest.append(f"{replica.instance.device}/{module}")
-        free_mb = (node.ram_mb or _UNLIMITED_MB) - ram_mb
+        context, node, taken = self._context, self._context.node, self._occupancy
         return FreeCapacity(
-            node.slots - slots,
-            free_mb,
-            node.mips - mips,
+            node.slots - len(taken),
+            (node.ram_mb or _UNLIMITED_MB) - taken.ram_mb,
+            node.mips - taken.mips,
             context.draining,
             self.containers.running,
-            tuple(newest),
-            slots,
+            taken.admitted_within(PROMISE_S, context.now),
+            len(taken),
             # Without a limit it is not worth an advert.
             round(self.room.taken.ram_mb, 3) if node.ram_mb else 0.0,
             busy=self.meter.busy,
@@ -76,7 +70,13 @@ class Host:
         hosted = self.hosted_devices.get(plan.device)
         if hosted is None:
             hosted = self.hosted_devices[plan.device] = HostedDevice(
-                self._context, self._clustering, self.containers, self.room, self._faults, plan
+                self._context,
+                self._clustering,
+                self.containers,
+                self._occupancy,
+                self.room,
+                self._faults,
+                plan,
             )
             self._sweeping.set(self._context.settings.timing.abandon_s / 4)
         elif self._is_stale(plan, hosted):

@@ -6,6 +6,7 @@ from edge_node.engines.execution.batching import TaskBatcher
 from edge_node.engines.execution.containers import ContainerPool
 from edge_node.engines.execution.seat import Handoff
 from edge_node.engines.execution.spare_room import Demand, SpareRoom
+from edge_node.engines.hosting.occupancy import Occupancy
 from edge_node.engines.hosting.replica import Replica
 from edge_node.engines.migration.backup import Backup
 from edge_node.engines.migration.fault_injection import MoveFaults
@@ -27,6 +28,7 @@ class HostedDevice:
         context: Context,
         clustering: Clustering,
         containers: ContainerPool,
+        occupancy: Occupancy,
         room: SpareRoom,
         faults: MoveFaults,
         plan: Plan,
@@ -36,6 +38,7 @@ class HostedDevice:
         self.backups: dict[int, Backup] = {}
         self._context, self._clustering, self._containers = context, clustering, containers
         self._batcher, self._room, self._faults = TaskBatcher(context.agenda), room, faults
+        self._occupancy = occupancy
         self._turned_down: dict[int, CopyStatus] = {}
         self._reporting = Alarm(context.agenda, self._report)
 
@@ -106,6 +109,7 @@ class HostedDevice:
             self._context,
             self._clustering,
             self._containers[self.plan.app, module],
+            self._occupancy,
             self._batcher,
             self._faults,
             self.plan,

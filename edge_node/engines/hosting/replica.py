@@ -8,6 +8,7 @@ from edge_node.engines.execution.batching import TaskBatcher
 from edge_node.engines.execution.containers import ModuleContainer
 from edge_node.engines.execution.instance import Instance
 from edge_node.engines.execution.seat import Handoff
+from edge_node.engines.hosting.occupancy import Occupancy
 from edge_node.engines.migration.backup import Backup
 from edge_node.engines.migration.checkpoints import CheckpointSender
 from edge_node.engines.migration.destination import MoveDestination
@@ -33,6 +34,7 @@ class Replica:
         context: Context,
         clustering: Clustering,
         container: ModuleContainer,
+        occupancy: Occupancy,
         batcher: TaskBatcher,
         faults: MoveFaults,
         plan: Plan,
@@ -40,7 +42,8 @@ class Replica:
         standby: Backup | None,
         on_change: Callable[[], None],
     ) -> None:
-        self.epoch, self.module, self.admitted_at = epoch, container.key[1], context.now
+        self.epoch, self.module, self._occupancy = epoch, container.key[1], occupancy
+        occupancy.admit(self, plan.device, context.settings.catalogue[plan.app], self.module, context.now)
         self.state: CopyState = "starting"
         self.detail = ""
         self.is_open = True
@@ -116,6 +119,7 @@ class Replica:
 
     def _close_parts(self) -> None:
         self.is_open = False
+        self._occupancy.release(self)
         for part in (self._move_destination, self._move_source, self._checkpointing):
             if part:
                 part.close()

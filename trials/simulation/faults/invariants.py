@@ -14,7 +14,10 @@ def always(rig: Rig) -> Iterator[str]:
         load = engine.hosting.load()
         if min(load.slots, load.ram_mb, load.mips) < 0 or not engine.hosting.room.has(Demand()):
             yield f"{name} is over its capacity: {load}, and backups have {engine.hosting.room.taken}"
-        for replica in engine.hosting.replicas:
+        replicas = list(engine.hosting.replicas)
+        if load.taken != len(replicas):
+            yield f"{name} counts {load.taken} copies, but runs {len(replicas)}"
+        for replica in replicas:
             device = replica.instance.device
             key = device, replica.module, engine.hosting.hosted_devices[device].plan.version
             if replica.is_owner and owners.setdefault(key, name) != name:
