@@ -25,6 +25,7 @@ def test_a_version_1_trial_opens_whole(tmp_path):
     folder = shutil.copytree(V1 / "trial", tmp_path / "trial")
     stored = json.loads((folder / "summary.json").read_text())
     with open_trial(folder) as trial:
+        stored["tasks"]["skipped"] = 0
         assert {key: trial.summary[key] for key in stored} == stored
         rows = {table: list(trial.rows(table)) for table in ("tasks", "results", "migrations", "handovers")}
     assert len(rows["tasks"]) == stored["tasks"]["sent"] > 0

@@ -3,9 +3,10 @@
 import pytest
 from msgspec.structs import replace
 
+from device_client.session.events import Sampled
 from fogtrail.application import Flow, Sensor
 from fogtrail.modules.protocol import Ran
-from fogtrail.modules.values import decode
+from fogtrail.modules.values import decode, encode
 from fogtrail.protocol.records import Migration, PlacementChange, TasksSkipped
 from tests.edge_node.engines.stage import A_TO_B, chain, deploy, fault, play, stage, street
 
@@ -86,3 +87,19 @@ def test_a_module_three_times_slower_than_the_sensor_is_placed_and_builds_no_que
     rig.run(11)
     assert [result.seq for result in rig.results["w"]] == list(range(0, 300, 4))
     assert max(result.latency_ms for result in rig.results["w"]) < 115
+
+
+def test_a_large_frame_behind_a_gap_keeps_its_stamp_and_waits_for_nothing():
+    app = replace(chain("m"), sensor=Sensor(interval_ms=100, max_in_flight=1))
+    rig = stage(street(), app, function=lambda task, state: [len(task.inputs["sensor"]), task.time_s])
+    deploy(take_time(rig, lambda outcome: 0.25)).begin(0)
+    frame, zero = encode(bytes(1_500_000)), rig.timeline.now
+    for seq in range(30):
+        rig.timeline.at(
+            due := zero + seq * 0.1 + 0.001 * (seq > 0), rig.devices["w"].hear, Sampled(frame, due)
+        )
+    rig.run(5)
+    first, *later = rig.results["w"]
+    assert len(later) > 3 and max(result.latency_ms for result in later) <= first.latency_ms + 10
+    for result in later:
+        assert decode(result.value)["m"] == [1_500_000, pytest.approx(result.seq * 0.1 + 0.001)]

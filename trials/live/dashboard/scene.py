@@ -70,6 +70,8 @@ class WalkerState:
     # The event that raised each condition which still holds.
     conditions: dict[str, Event] = field(default_factory=dict)
     heard_s: float = -math.inf
+    # How many readings it had skipped when a task last ended.
+    skipped_by_then: int = 0
     loss: TasksLost | None = None
     lost: int = 0
 
@@ -202,7 +204,8 @@ class Scene:
         if status is None or status.final:
             return 0
         waiting = status.sent - status.completed - status.lost
-        return waiting if (waiting - 1) * self._intervals_s.get(status.app, 0.0) > _OVERDUE_S else 0
+        readings_since = waiting - 1 + status.skipped - walker.skipped_by_then
+        return waiting if readings_since * self._intervals_s.get(status.app, 0.0) > _OVERDUE_S else 0
 
     def _walker(self, device: str) -> WalkerState:
         if device not in self.walkers:
@@ -228,6 +231,9 @@ class Scene:
                 for kind, event in walker.conditions.items()
                 if kind == "withdrawn" or event.t > before.t
             }
+        ended = status.session, status.completed + status.lost
+        if before is None or ended != (before.session, before.completed + before.lost):
+            walker.skipped_by_then = status.skipped
         walker.status, walker.app, walker.heard_s = status, status.app, max(walker.heard_s, status.t)
         walker.turn_to(status.controller, status.t)
         if status.final:

@@ -177,3 +177,10 @@ def test_only_the_latest_period_of_links_is_shown_and_not_for_ever(site):
     )
     assert [link.node for link in scene.busy_links(100)] == ["pond", "gate"]
     assert scene.busy_links(110) == []
+
+
+def test_one_task_in_flight_is_overdue_once_enough_readings_were_skipped_behind_it(site):
+    scene = scene_of(site, status(99, 5, completed=4, skipped=5000))
+    assert titles(scene) == []
+    scene.add(status(100, 5, completed=4, skipped=6000))
+    assert titles(scene) == [("Results overdue", "w1")]
