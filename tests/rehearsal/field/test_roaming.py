@@ -177,7 +177,7 @@ class Field:
         return re.search(r"inet (10\S+)/16", walker.run("ip -4 address"))[1]
 
     def stand_at(self, place):
-        signals = {self.first + number: -45 if name == place else -85 for number, name in enumerate(POINTS)}
+        signals = {self.first + number: -45 if name == place else -80 for number, name in enumerate(POINTS)}
         machines.set_signal(self.guest, signals)
 
     def associations(self, walker):
