@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 BATCH_S = 0.25
 _RECEIPT_S, _PROBE_S = 1.5, 0.5
+# A backlog goes in deliveries that take about this long, since tasks and control wait behind each.
+_DELIVERY_S, _SMALLEST_DELIVERY_BYTES = 0.3, 32 << 10
 # While records are being dropped, how often their count goes into the spool's reserve.
 _TALLY_S = 30.0
 # Records wait in memory only while the disk stalls.
@@ -51,6 +53,7 @@ class Uplink:
         # The last batch of the delivery under way, and whether the recorder has it.
         self._awaited: tuple[str, int] | None = None
         self._received = False
+        self._delivery_bytes = _SMALLEST_DELIVERY_BYTES
         # A batch with no backlog before it. It is sent from here, and leaves the spool when the next one enters.
         self._prompt: bytes | None = None
         self._recorded, self._spooled, self._answered, self._drained = (asyncio.Event() for _ in range(4))
@@ -198,8 +201,13 @@ class Uplink:
         prompt, self._prompt = self._prompt, None
         if prompt:
             await self._deliver([prompt])
-        elif batches := await self._on_disk(self._spool.peek, batch_format.MOST_BATCH_BYTES):
+        elif batches := await self._on_disk(self._spool.peek, self._delivery_bytes):
+            began_s = now()
             await self._deliver(batches)
+            fitting = sum(map(len, batches)) * _DELIVERY_S / max(now() - began_s, 1e-3)
+            self._delivery_bytes = int(
+                min(batch_format.MOST_BATCH_BYTES, max(_SMALLEST_DELIVERY_BYTES, fitting))
+            )
             await self._on_disk(self._spool.consume, len(batches))
             return
         if not self._spooled.is_set():

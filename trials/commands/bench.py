@@ -19,7 +19,17 @@ from fogtrail.files.toml import suggestion
 from fogtrail.site import MODES
 from trials.commands.site_options import seconds as positive
 from trials.live.local.overload import WITHHELD_SHARE, MachineLoad, host_warning
-from trials.studies.bench import endurance, fidelity, follow, footprint, frames, migration, speed, tcp
+from trials.studies.bench import (
+    endurance,
+    fidelity,
+    follow,
+    footprint,
+    frames,
+    migration,
+    slow_links,
+    speed,
+    tcp,
+)
 from trials.studies.bench.bench import Bench
 from trials.studies.bench.figure import Figure
 
@@ -35,6 +45,7 @@ _BENCHMARKS: dict[str, Callable[[Bench, argparse.Namespace], AsyncIterator[Figur
     "fidelity": lambda bench, args: fidelity.fidelity(bench, args.trace),
     "replay": lambda bench, _: fidelity.replay(bench),
     "tcp": lambda bench, _: tcp.tcp(bench),
+    "slow-links": lambda bench, _: slow_links.slow_links(bench),
     "migration": lambda bench, args: migration.migration(bench, args.state_mb, args.change, args.moves),
     "follow": lambda bench, args: follow.follow(
         bench,

@@ -1,9 +1,10 @@
 // Carries the spool to the recorder, as in broker/telemetry/uplink.py: one delivery at a time, until its receipt comes.
 
-import { decodeReceipt, encodeDelivery } from "../wire/telemetry.js";
+import { MOST_BATCH_BYTES, decodeReceipt, encodeDelivery } from "../wire/telemetry.js";
 
 const [BATCH_S, RECEIPT_S, PROBE_S] = [0.25, 1.5, 0.5];
-const BACKLOG_BYTES = 32 * 1024;
+// A backlog goes in deliveries that take about this long, since tasks and control wait behind each.
+const [DELIVERY_S, SMALLEST_DELIVERY_BYTES] = [0.3, 32 * 1024];
 
 export class Uplink {
   #journal;
@@ -39,13 +40,17 @@ export class Uplink {
   }
 
   async #keepSending() {
+    let mostBytes = SMALLEST_DELIVERY_BYTES;
     while (!this.#isClosed) {
-      const batches = await this.#journal.peekBatches();
+      const batches = await this.#journal.peekBatches(mostBytes);
+      const [size, beganS] = [batches.reduce((sum, batch) => sum + batch.size, 0), this.#clock.now()];
       if (batches.length) await this.#deliver(batches);
       if (this.#isClosed) return;
+      const fitting = (size * DELIVERY_S) / Math.max(this.#clock.now() - beganS, 1e-3);
+      mostBytes = Math.min(MOST_BATCH_BYTES, Math.max(SMALLEST_DELIVERY_BYTES, fitting));
       if (batches.length) await this.#journal.consumeBatches(batches);
       // A backlog goes as fast as the recorder takes it.
-      if (batches.reduce((sum, batch) => sum + batch.size, 0) < BACKLOG_BYTES) await this.#wait(BATCH_S);
+      if (size < SMALLEST_DELIVERY_BYTES / 2) await this.#wait(BATCH_S);
     }
   }
 

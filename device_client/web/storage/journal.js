@@ -74,14 +74,14 @@ export class Journal {
     this.#waiting.isStrict ||= isStrict;
   }
 
-  /** The oldest batches, as many as one delivery holds. */
-  peekBatches() {
+  /** The oldest batches, as many as fit `mostBytes`, or else the oldest alone. */
+  peekBatches(mostBytes = MOST_BATCH_BYTES) {
     return this.#database.inTurn(async () => {
       if (!this.#spool.state.bytes) return [];
       this.#spool.seal();
       const [batches] = await this.#database.transact(({ spool }) => [spool.getAll(null, this.#peekCount)]);
       let size = 0;
-      const fitting = batches.filter((batch, at) => (size += batch.bytes.length) <= MOST_BATCH_BYTES || at === 0);
+      const fitting = batches.filter((batch, at) => (size += batch.bytes.length) <= mostBytes || at === 0);
       this.#peekCount = Math.min(MOST_BATCHES, 2 * fitting.length || MOST_BATCHES);
       return fitting;
     });

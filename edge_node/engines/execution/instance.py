@@ -59,6 +59,7 @@ class Instance:
             context.agenda,
             context.settings.timing.retry_s,
             self._send,
+            context.id,
         )
         self.intake = Intake(end, self.app.predecessors[self.module])
         self.outlet = Outlet(end, self.app.successors[self.module], context.settings.limits)

@@ -13,6 +13,7 @@ from edge_node.engines.hosting.occupancy import Occupancy
 from edge_node.engines.hosting.replica import Replica
 from edge_node.engines.migration.backup import Backup
 from edge_node.engines.migration.fault_injection import MoveFaults
+from edge_node.engines.state_mirror import StateMirror
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.control import Adopt, FreeCapacity
 from fogtrail.protocol.plan import Plan
@@ -36,6 +37,7 @@ class Host:
         self._occupancy = Occupancy()
         self.room, self.meter = SpareRoom(self.load), BusyMeter(context, clustering.changed)
         self._sweeping = Alarm(context.agenda, self._sweep)
+        context.held_values.stores = self._stores
 
     @property
     def replicas(self) -> Iterator[Replica]:
@@ -119,6 +121,9 @@ class Host:
     @staticmethod
     def _is_stale(plan: Plan, hosted: HostedDevice) -> bool:
         return plan.version < hosted.plan.version
+
+    def _stores(self, device: str, module: str) -> list[StateMirror]:
+        return self.hosted_devices[device].stores(module) if device in self.hosted_devices else []
 
     def _sweep(self) -> None:
         context, abandon_s = self._context, self._context.settings.timing.abandon_s

@@ -10,6 +10,7 @@ from edge_node.engines.hosting.occupancy import Occupancy
 from edge_node.engines.hosting.replica import Replica
 from edge_node.engines.migration.backup import Backup
 from edge_node.engines.migration.fault_injection import MoveFaults
+from edge_node.engines.state_mirror import StateMirror
 from edge_node.policies import Server
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.control import CopyStatus, Status
@@ -62,6 +63,12 @@ class HostedDevice:
         for replica in self.replicas.values():
             replica.follow(plan)
         self.changed()
+
+    def stores(self, module: str) -> list[StateMirror]:
+        stores = [backup.store for backup in self.backups.values() if backup.module == module]
+        if module in self.replicas:
+            stores.append(self.replicas[module].instance.store)
+        return [store for store in stores if store is not None]
 
     def vacate(self) -> None:
         self._drop_all_but(set(), released=True)
@@ -143,11 +150,19 @@ class HostedDevice:
         return is_beside or self._room.has(Demand(ram_mb=app.modules[module].ram_mb))
 
     def _drop_all_but(self, epochs: set[int], *, released: bool) -> None:
+        before = {} if released else {module: self.stores(module) for module in self.plan.modules}
         for module in [module for module, replica in self.replicas.items() if replica.epoch not in epochs]:
             self.replicas.pop(module).close(released=released)
         for epoch in [epoch for epoch in self.backups if epoch not in epochs]:
             self.backups.pop(epoch).close(released=released)
         self._turned_down = {epoch: status for epoch, status in self._turned_down.items() if epoch in epochs}
+        held = self._context.held_values
+        if released:
+            held.forget_device(self.plan.device)
+        for module, stores in before.items():
+            # The walker may turn back, or the move may be tried again.
+            if stores and not self.stores(module):
+                held.keep_store(self.plan.device, module, stores[0])
 
     def _report(self) -> None:
         context, plan = self._context, self.plan

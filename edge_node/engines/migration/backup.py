@@ -13,7 +13,7 @@ from edge_node.engines.migration.phases import SIDE_BY_SIDE_TASKS, MoveMachine
 from edge_node.engines.migration.replay import Replayer
 from edge_node.engines.migration.standby_account import StandbyAccount, StandbyOutcome
 from edge_node.engines.migration.transfer import StateChannel, TransferReceiver, TransferSender
-from edge_node.engines.state_mirror import Changes, size_bytes
+from edge_node.engines.state_mirror import Changes, StateMirror, size_bytes
 from fogtrail.flows.log import Log
 from fogtrail.protocol.plan import Plan
 from fogtrail.protocol.state import INPUTS_KEY, Chunk, Got, Header, Holds, StateBody, Want
@@ -67,6 +67,10 @@ class Backup:
     @property
     def has_checkpoint(self) -> bool:
         return self._state is not None
+
+    @property
+    def store(self) -> StateMirror | None:
+        return self._state.store if self._state else None
 
     @property
     def is_standby(self) -> bool:

@@ -9,6 +9,8 @@ from fogtrail.agenda import Alarm, Clock
 
 _KEPT_S = 120.0
 _MOST_PER_INSTANCE = 3
+# Less than this is sent before anybody could ask about it.
+_SMALLEST_BYTES = 64 << 10
 
 
 def digest(block: bytes | memoryview) -> bytes:
@@ -54,12 +56,16 @@ class HeldValues:
         self._remnants.append(remnant)
         self._expire()
 
+    def keep_store(self, device: str, module: str, store: StateMirror) -> None:
+        if store.size_bytes >= _SMALLEST_BYTES:
+            self.keep(Remnant(device, module, self._clock.now, store.changes(None), store.size_bytes))
+
     def forget(self, remnant: Remnant) -> None:
         if remnant in self._remnants:
             self._remnants.remove(remnant)
 
-    def forget_all(self, device: str, module: str | None = None) -> None:
-        self._remnants = [r for r in self._remnants if r.device != device or module not in (None, r.module)]
+    def forget_device(self, device: str) -> None:
+        self._remnants = [remnant for remnant in self._remnants if remnant.device != device]
 
     def _of(self, device: str, module: str) -> list[Remnant]:
         return [r for r in self._remnants if (r.device, r.module) == (device, module)]

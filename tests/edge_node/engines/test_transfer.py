@@ -41,6 +41,14 @@ def test_a_move_has_most_of_an_interface_that_it_shares_with_checkpoints(chunks)
     assert_as_in_one_process(rig, function)
 
 
+def test_a_walker_who_comes_back_brings_only_what_has_changed():
+    function, walks = heavy(100, 100), {"w": walk((0, 0), (3, 0), (5, 300), (10, 300), (12, 0))}
+    rig = play(stage(street(), None, walks, function, migration="live", links=Links(node_mbps=10)), 15)
+    there, back = rig.of(Migration)
+    assert there.bytes > 100 * 32768 > 6 * back.bytes
+    assert_as_in_one_process(rig, function)
+
+
 @pytest.mark.parametrize(("task_s", "arrives"), [(0.007, True), (0.0101, False)])
 def test_a_live_move_may_replay_for_as_long_as_it_gains(monkeypatch, task_s, arrives):
     monkeypatch.setattr(workload, "_TASK_S", task_s)
