@@ -14,7 +14,7 @@ from trials.learning import FIRST_DRAWN_SEED, export_policy
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("site", nargs="?", default=Path(__file__).with_name("site.toml"))
 parser.add_argument("--out", default="learned.py")
-parser.add_argument("--steps", type=int, default=40_000)
+parser.add_argument("--steps", type=int, default=15_000)
 parser.add_argument("--seed", type=int, default=FIRST_DRAWN_SEED)
 args = parser.parse_args()
 
