@@ -1,0 +1,3 @@
+from fogtrail.apps.load import ballast
+
+__all__ = ["ballast"]
