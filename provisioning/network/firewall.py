@@ -20,6 +20,8 @@ table bridge fogtrail {{
     chain prerouting {{
         type filter hook prerouting priority -300
         iifgroup != $radio accept
+        # Or, with Docker's br_netfilter, the kernel forgets their connections and does no NAT for them.
+        ether daddr $gateway_mac meta pkttype set host
         # A walker may not pose as a node, whose hardware addresses all begin so.
         @ll,48,16 0x0246 drop
         # The WPA handshake; and the frame that tells every bridge and switch of a roam.

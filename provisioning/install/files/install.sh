@@ -84,7 +84,7 @@ wanted_packages() {
     if [ "$role" = node ] && [ "$runtime" = docker ] && ! is_installed docker-ce; then
         echo docker.io
         # From Debian 13 on, the `docker` command is a package of its own.
-        grep -qsx 'VERSION_ID="12"' /etc/os-release || ! grep -qsx ID=debian /etc/os-release || echo docker-cli
+        grep -qsx 'VERSION_ID="12"' /etc/os-release || ! grep -qsxE 'ID=(debian|raspbian)' /etc/os-release || echo docker-cli
         # Docker starts no container on a kernel with AppArmor unless it can load its profile.
         if grep -qs Y /sys/module/apparmor/parameters/enabled; then echo apparmor; fi
     fi

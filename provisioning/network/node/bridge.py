@@ -23,6 +23,7 @@ def make_bridge(settings: NetworkSettings) -> None:
     if settings.access_point:
         run("ip", "link", "add", GATEWAY, "link", BRIDGE, "address", GATEWAY_MAC, "type", "macvlan")
         _tune(GATEWAY)
+        run("bridge", "fdb", "replace", GATEWAY_MAC, "dev", BRIDGE, "self", "permanent")
         run("ip", "address", "add", f"{subnet[1]}/32", "dev", GATEWAY)
         run("ip", "link", "set", GATEWAY, "up")
     _set("ipv4/ip_forward", 1)

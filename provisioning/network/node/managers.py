@@ -15,7 +15,7 @@ _RESOLVER = Path("/etc/resolv.conf")
 
 
 class SystemManagers:
-    """NetworkManager, or systemd-networkd with netplan's wpa_supplicant; the resolver; and Docker's firewall."""
+    """NetworkManager, netplan or ifupdown, whichever the machine has; its resolver; and Docker's firewall."""
 
     def __init__(self) -> None:
         self._taken: set[str] = set()
@@ -32,6 +32,7 @@ class SystemManagers:
         _reload()
         for name in new:
             run("systemctl", "stop", f"netplan-wpa-{name}.service", check=False)
+            run("ifdown", name, check=False)
         if new:
             # They let go a moment after they have answered.
             time.sleep(1)
@@ -72,9 +73,11 @@ class SystemManagers:
         _NETWORKD.unlink()
         for name in self._taken:
             run("ip", "link", "set", name, "down", "nomaster", "group", "default", "mtu", 1500, check=False)
+            run("ip", "link", "set", name, "up", check=False)
         _reload()
         for name in self._taken:
             run("systemctl", "--no-block", "start", f"netplan-wpa-{name}.service", check=False)
+            run("systemctl", "--no-block", "restart", f"ifup@{name}.service", check=False)
         self._taken.clear()
 
 

@@ -60,7 +60,7 @@ _EVERY_GUEST = {
     "etc/cloud/cloud.cfg.d/99-card.cfg": (
         "datasource_list: [NoCloud]\ndatasource: {NoCloud: {seedfrom: 'file:///boot/firmware/'}}\n"
     ),
-    "etc/cloud/cloud.cfg.d/99-quick.cfg": "ssh_genkeytypes: [ed25519]\n",
+    "etc/cloud/cloud.cfg.d/99-quick.cfg": "ssh_genkeytypes: [ed25519]\nresize_rootfs: false\n",
     **{f"{UNITS}/{name}": MASKED for name in _UNUSED},
 }
 
