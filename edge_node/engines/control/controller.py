@@ -65,6 +65,7 @@ class Controller:
             return
         if attach.plan is None:
             self._sessions.began(Plan(attach.device, attach.session, 0, attach.app, context.node.id))
+        resumes = bool(current and current.is_at_rest_with(plan))
         self.end(attach.device)
         self.controls[attach.device] = control = DeviceControl(
             context,
@@ -75,7 +76,7 @@ class Controller:
             self._numbers,
             lambda: self.end(attach.device),
         )
-        control.start()
+        control.start(resumes=resumes)
         self._sweeping.set(_UNACCEPTED_S)
 
     def from_device(self, message: FromDevice) -> None:

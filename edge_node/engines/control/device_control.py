@@ -99,12 +99,18 @@ class DeviceControl:
     def device_heard_at(self) -> float:
         return self._replication.device_heard_at
 
-    def start(self) -> None:
+    def is_at_rest_with(self, plan: Plan) -> bool:
+        """Whether that is its own plan, and the policy has nothing left to decide, now or after a node's flapping."""
+        is_busy = self._rounds or self._placing.is_open or self._reviewing.entry is not None
+        return plan.version == self.plan.version and not is_busy
+
+    def start(self, *, resumes: bool) -> None:
+        """With `resumes`, the device has only lost this node for a while, which is no reason to move anything."""
         plan = self.plan
         self._replication.revise(
             replace(plan, modules={name: self._turned_back(name, e) for name, e in plan.modules.items()})
         )
-        if plan.modules:
+        if plan.modules and not resumes:
             self._begin_rounds()
         self.reconcile()
 
@@ -185,11 +191,8 @@ class DeviceControl:
             replication.revise(replace(draft, predicted_ms=self._estimates.latency_ms(modules)))
         if repairs.is_waiting:
             self._waking.set(context.settings.timing.retry_s)
-        if is_running and context.policy.review_s:
-            self._reviewing.set(context.policy.review_s)
-        elif is_running and replication.flapping:
-            # A module that is kept off a node returns once that has been steady.
-            self._reviewing.set(WINDOW_SILENCES * context.settings.timing.silence_s)
+        if is_running and (context.policy.review_s or replication.flapping):
+            self._review_later()
         if not self._placing.is_open:
             self._ask_next(unplaced, is_running)
 
@@ -281,6 +284,11 @@ class DeviceControl:
     def _begin_rounds(self) -> None:
         groups = self._context.policy.migration_rounds(self._app)
         self._rounds.begin([name for name in group if name not in self._on_device] for group in groups)
+
+    def _review_later(self) -> None:
+        """Under any policy, a module that was kept off a flapping node returns once that has been steady."""
+        context = self._context
+        self._reviewing.set(context.policy.review_s or WINDOW_SILENCES * context.settings.timing.silence_s)
 
     def _review(self) -> None:
         self._replication.ask_owners()

@@ -122,6 +122,12 @@ def test_a_steady_controller_is_preferred_to_a_nearer_one_that_flaps():
     assert rig.of(Handover)[-1].destination == "c" and rig.of(Handover)[-1].t < 30
 
 
+def test_coming_back_to_the_same_controller_moves_nothing():
+    nodes = [node("west", -300), node("a", slots=0), node("east", 300), node("p", 0, 2)]
+    rig = play(stage(nodes, slowly("m"), faults=flapping("pause-node", "a")), 30)
+    assert [change.reason for change in rig.of(PlacementChange)] == ["placed"]
+
+
 def test_a_flapping_node_is_used_when_no_other_has_room():
     nodes = [node("a", slots=0), node("b", 300), node("p", 0, 2, slots=0)]
     rig = stage(nodes, slowly("m"))
