@@ -130,7 +130,7 @@ class Volume:
         if not os.listdir(self._root) and os.stat(self._root).st_uid == 0:
             os.chmod(self._root, 0o777)
 
-    def empty(self) -> None:
+    def _empty(self) -> None:
         for entry in list(os.scandir(self._root)):
             if entry.name != _STAGING:
                 (shutil.rmtree if entry.is_dir(follow_symlinks=False) else os.unlink)(entry.path)
@@ -163,7 +163,7 @@ class Volume:
                 path = self._path(name)
                 # Each name of a hard link is a file of its own from here on.
                 (os.rename if os.stat(path).st_nlink == 1 else shutil.copyfile)(path, self._staged_path(name))
-        self.empty()
+        self._empty()
 
     def _load_block(self, name: str, index: int, block: bytes | None) -> None:
         hashes = self._hashes.setdefault(name, {})

@@ -13,7 +13,7 @@ from edge_node.runtimes.docker.containers import (
     DockerContainer,
     read_only,
 )
-from edge_node.runtimes.docker.engine import ENGINE_ERRORS, explain
+from edge_node.runtimes.docker.engine import ENGINE_ERRORS, MODULE_LABEL, explain
 from edge_node.runtimes.docker.image import inspect_image
 from edge_node.runtimes.sandbox import SandboxError, SandboxLimits, with_output
 from fogtrail.application import Application
@@ -124,7 +124,10 @@ class ServiceContainers:
             "volumes": [VOLUME_FOLDER] if module.volume else None,
             "host_config": host_config,
         }
-        sidecar.start(launcher.labelled(self._app, self._name, settings), abandoned)
+        settings = launcher.labelled(self._app, self._name, settings)
+        # So that the module's label finds its servers alone.
+        settings["labels"]["fogtrail.sidecar"] = settings["labels"].pop(MODULE_LABEL)
+        sidecar.start(settings, abandoned)
 
     def _create_server(
         self, server: DockerContainer, sidecar: DockerContainer, limits: SandboxLimits
