@@ -124,10 +124,12 @@ class Field:
             if all(getattr(record, name) == value for name, value in fields.items())
         ]
 
-    def kill(self, node):
-        while self._processes[node]:
-            with self._processes[node].pop() as process:
-                process.kill()
+    def kill(self, *nodes):
+        """All at once, so that none can take over from another."""
+        with contextlib.ExitStack() as stack:
+            for node in nodes:
+                while self._processes[node]:
+                    stack.enter_context(self._processes[node].pop()).kill()
 
     def close(self):
         async def close():
