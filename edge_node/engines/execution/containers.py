@@ -33,6 +33,7 @@ _USUAL_OVER = 8
 _LOOK_AGAIN_S = 0.125
 # A fresh container is started ahead of need: after this long, or when one state fills this share of the limit.
 _SPARE_AFTER_S, _SPARE_AT_SHARE = 0.25, 0.4
+_NEARLY_FULL = 0.6
 # The node's accounts leave out these containers' interpreters and models, so their number is limited.
 MOST_ISOLATED = 8
 FORGIVEN_AFTER_S = 60.0
@@ -211,7 +212,12 @@ class ModuleContainer:
                 self._watching.set(_LOOK_AGAIN_S)
             return
         if is_same and waited_s >= self._patience_s and spare and spare.is_ready:
-            self._isolate(shared, culprit, f"has a task that held the others up for {waited_s:.1f} s")
+            # A container that is nearly out of memory stalls on anybody's task.
+            greediest = self._furthest_beyond_ram(shared)
+            if greediest and self.users[greediest].state_bytes > _NEARLY_FULL * self._limit_bytes(shared):
+                self._isolate(shared, greediest, f"has {self._excess(greediest)}")
+            else:
+                self._isolate(shared, culprit, f"has a task that held the others up for {waited_s:.1f} s")
             return
         # Once for each task, since a spare that cannot start would do no better a moment later.
         is_late = waited_s >= max(_SPARE_AFTER_S, _PATIENCE_TASKS * self._usual_s)
@@ -274,10 +280,10 @@ class ModuleContainer:
         seated, size_mb = self._seated[number], self.users[number].state_bytes / 2**20
         if size_mb > self.module.ram_mb:
             # Where nothing enforces a container's limit, the state would grow until the whole node failed.
-            limits = limits_for(self.module.ram_mb, len(container.numbers) * self.module.ram_mb, 0.0)
-            if size_mb * 2**20 > limits.memory_bytes:
+            limit_bytes = self._limit_bytes(container)
+            if size_mb * 2**20 > limit_bytes:
                 self._stop(number)
-            elif size_mb > max(_SPARE_AT_SHARE * limits.memory_bytes / 2**20, 1.1 * seated.spared_mb):
+            elif size_mb > max(_SPARE_AT_SHARE * limit_bytes / 2**20, 1.1 * seated.spared_mb):
                 seated.spared_mb = size_mb
                 if container is self._shared and len(container.numbers) > 1:
                     self._want_spare()
@@ -286,6 +292,9 @@ class ModuleContainer:
                 seated.blamed_at = self._context.now
             elif self._context.now - seated.blamed_at > FORGIVEN_AFTER_S and self._shared.is_ready:
                 self._share(number)
+
+    def _limit_bytes(self, container: ProvidedContainer) -> int:
+        return limits_for(self.module.ram_mb, len(container.numbers) * self.module.ram_mb, 0.0).memory_bytes
 
     def _furthest_beyond_ram(self, container: ProvidedContainer) -> int | None:
         sizes = {number: self.users[number].state_bytes for number in container.numbers}

@@ -136,3 +136,18 @@ def test_a_state_is_stopped_at_the_containers_limit_even_where_nothing_enforces_
     rig.run(4)
     assert_unharmed(rig, 30, most_ms=100)
     assert [event.device for event in rig.events("out-of-memory")] == ["bo"] and len(rig.results["bo"]) < 20
+
+
+def test_a_stall_near_the_memory_limit_is_blamed_on_the_state_and_not_on_whose_task_it_was():
+    def fill(task, state):
+        if task.seq == 0:
+            state["large"] = bytes(40 << 20)
+
+    rig = three_users(fill, 3, ram_mb=1)
+    rig.run(1.05)
+    busy_until = rig.nodes["a"].containers["app", "m"].busy_until
+    busy_until.update(dict.fromkeys(busy_until, rig.timeline.now + 5))
+    rig.run(8)
+    assert_unharmed(rig, 30)
+    (event,) = rig.events("user-isolated")
+    assert event.device == "bo" and "40 MiB of state" in event.text

@@ -78,7 +78,14 @@ def test_the_counts_agree_after_influxdb_stops_and_the_recorder_is_killed(
         for process in started:
             process.kill()
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["tasks"] == {"sent": sent, "completed": sent, "lost": 0, "duplicated": 0, "interrupted": 0}
+    assert summary["tasks"] == {
+        "sent": sent,
+        "completed": sent,
+        "lost": 0,
+        "skipped": 0,
+        "duplicated": 0,
+        "interrupted": 0,
+    }
     with InfluxClient(influxd.influx) as client:
         (points,) = client.query("SELECT seq FROM task")
     assert sorted(seq for _, seq in points["values"]) == [*range(sent)]

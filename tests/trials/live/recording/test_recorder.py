@@ -48,7 +48,14 @@ def test_records_reach_the_folder_the_listener_and_influxdb(site, broker, influx
 
     summary = asyncio.run(scenario())
     assert summary == json.loads((out / "summary.json").read_text())
-    assert summary["tasks"] == {"sent": 5000, "completed": 5000, "lost": 0, "duplicated": 0, "interrupted": 0}
+    assert summary["tasks"] == {
+        "sent": 5000,
+        "completed": 5000,
+        "lost": 0,
+        "skipped": 0,
+        "duplicated": 0,
+        "interrupted": 0,
+    }
     assert summary["telemetry"]["complete"]
     trial = open_trial(out)
     assert [row["due_s"] for row in trial.rows("tasks")] == [seq / 100 for seq in range(5000)]

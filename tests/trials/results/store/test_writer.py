@@ -32,7 +32,14 @@ def test_the_summary_of_a_case_worked_by_hand(site, tmp_path):
         status(9, 10, 7, lost=1, measured_j=4.0),
     ]
     summary = summary_of(tmp_path, site, records)
-    assert summary["tasks"] == {"sent": 10, "completed": 6, "lost": 4, "duplicated": 1, "interrupted": 1}
+    assert summary["tasks"] == {
+        "sent": 10,
+        "completed": 6,
+        "lost": 4,
+        "skipped": 0,
+        "duplicated": 1,
+        "interrupted": 1,
+    }
     assert summary["latency_ms"] == pytest.approx(
         {"mean": 116 / 7, "min": 10, "p50": 18, "p95": 22.8, "p99": 23.76, "max": 24}
     )
@@ -56,7 +63,14 @@ def test_a_new_session_starts_its_numbers_again_without_duplicates(site, tmp_pat
     summary = summary_of(
         tmp_path, site, records + [status(s + 0.5, 3, session=s, final=True) for s in (1, 2)]
     )
-    assert summary["tasks"] == {"sent": 6, "completed": 6, "lost": 0, "duplicated": 0, "interrupted": 0}
+    assert summary["tasks"] == {
+        "sent": 6,
+        "completed": 6,
+        "lost": 0,
+        "skipped": 0,
+        "duplicated": 0,
+        "interrupted": 0,
+    }
 
 
 def test_an_empty_trial_has_no_figures_and_says_who_is_missing(site, tmp_path):
