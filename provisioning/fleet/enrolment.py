@@ -1,6 +1,5 @@
 """Gives devices their credentials, and takes credentials back."""
 
-import io
 import secrets
 import shutil
 from dataclasses import dataclass, field
@@ -17,6 +16,7 @@ from fogtrail.files.toml import is_id, suggestion
 from fogtrail.site import Site, Walker
 from provisioning.credentials.register import Device, Register
 from provisioning.fleet.folder import Fleet
+from provisioning.fleet.qr_code import QrCode
 from provisioning.fleet.site_files import site_for
 
 HUB_PORT = 8443
@@ -38,24 +38,13 @@ class Enrolment:
     link: str = field(repr=False)
 
     def qr_svg(self) -> str:
-        import segno
-
-        return segno.make(self.link, micro=False).svg_inline(scale=6, light="#fff")
+        return QrCode(self.link).svg()
 
     def qr_text(self) -> str:
-        import segno
-
-        drawn = io.StringIO()
-        segno.make(self.link, micro=False).terminal(drawn, compact=True)
-        return drawn.getvalue()
+        return QrCode(self.link).for_terminal()
 
     def save_qr(self) -> Path:
-        import segno
-
-        drawn, path = io.BytesIO(), self.file.with_suffix(".png")
-        segno.make(self.link, micro=False).save(drawn, kind="png", scale=8)
-        store(path, drawn.getvalue(), 0o600)
-        return path
+        return QrCode(self.link).save(self.file.with_suffix(".png"))
 
 
 def enrol(

@@ -199,8 +199,7 @@ class OrderHandler:
 
     async def _code(self, order: Trust | Enrol) -> dict[str, Any]:
         """An enrolment's secret goes into this one answer, and nowhere else."""
-        import segno
-
+        from provisioning.fleet.qr_code import QrCode, WifiAccess
         from trials.live.phone import trust
 
         hub, port = self._controls.hub, self._controls.phone_port
@@ -213,7 +212,9 @@ class OrderHandler:
                 hub.enrol, order.name.strip() or None, order.app or None, port=port
             )
             link, facts = enrolment.link, {"device": enrolment.device, "app": enrolment.app}
-        return {**facts, "qr": segno.make(link, micro=False).svg_data_uri(scale=6, light="#fff")}
+        wifi = hub.fleet and WifiAccess.of(hub.fleet)
+        joining = {"qr": wifi.code.data_uri(), "ssid": wifi.ssid, "password": wifi.password} if wifi else None
+        return {**facts, "qr": QrCode(link).data_uri(), "wifi": joining}
 
 
 async def _call(control: Callable[..., object] | None, *arguments: object) -> None:

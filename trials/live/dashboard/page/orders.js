@@ -28,8 +28,10 @@ export function connectOrders(screen) {
     else toast("This hub has no keys to enrol with. Run `fogtrail enrol FLEET` where the fleet was provisioned.");
   });
   onSubmit("enrol", showEnrolment);
-  // The code is a credential, and must not linger in the page.
-  byId("enrol").addEventListener("close", () => render(byId("enrol").querySelector(".code")));
+  // The codes are credentials, and must not linger in the page.
+  for (const dialog of [byId("trust"), byId("enrol")]) {
+    dialog.addEventListener("close", () => render(dialog.querySelector(".code")));
+  }
 }
 
 function toast(message) {
@@ -88,15 +90,23 @@ function openDialog(id, { choices, trial }) {
 }
 
 async function showGuide(dialog) {
-  const { qr, link, fingerprint } = await order({ do: "trust" });
+  const { qr, link, fingerprint, wifi } = await order({ do: "trust" });
   const lines = fingerprint.match(/\S\S( \S\S){7}/g).join("\n");
-  render(dialog.querySelector(".code"), h("img", { src: qr, alt: "The guide’s QR code" }), h("p", {}, link), h("pre", {}, lines));
+  showCodes(dialog, wifi, h("img", { src: qr, alt: "The guide’s QR code" }), h("p", {}, link), h("pre", {}, lines));
+}
+
+/** On a site with its own network, the code that joins it comes first. */
+function showCodes(dialog, wifi, ...parts) {
+  if (!dialog.open) return;
+  const caption = wifi && h("p", {}, "First join the Wi-Fi ", h("b", {}, wifi.ssid), ".");
+  const joining = wifi && h("div", { class: "wifi" }, h("img", { src: wifi.qr, alt: "The Wi-Fi’s QR code" }), caption, h("pre", {}, wifi.password));
+  render(dialog.querySelector(".code"), ...(wifi ? [joining] : []), h("div", {}, ...parts));
 }
 
 async function showEnrolment(fields, dialog) {
   const place = dialog.querySelector(".code");
   render(place);
-  const { qr, device, app } = await order({ do: "enrol", ...fields });
+  const { qr, device, app, wifi } = await order({ do: "enrol", ...fields });
   const caption = h("p", {}, h("b", {}, device), ` runs ${app}. Whoever scans this becomes that device, so show it to one person.`);
-  if (dialog.open) render(place, h("img", { src: qr, alt: "The enrolment QR code" }), caption);
+  showCodes(dialog, wifi, h("img", { src: qr, alt: "The enrolment QR code" }), caption);
 }
