@@ -30,6 +30,7 @@ from broker.loop import until
 from broker.mqtt.connection import Connection
 from edge_node.flood_guard import FloodGuard
 from fogtrail.files.stored import store
+from fogtrail.meters.probes import text_in
 from fogtrail.protocol import topics
 
 log = logging.getLogger(__name__)
@@ -40,9 +41,11 @@ _RETRY_S = _CATCH_UP_S = 2.0
 
 
 class Membership:
-    """Made on a running loop. `state` is the daemon's folder."""
+    """Made on a running loop. `state` is the daemon's folder, and `network_state` the network service's file."""
 
-    def __init__(self, bundle: Bundle, state: Path) -> None:
+    def __init__(self, bundle: Bundle, state: Path, network_state: Path | None = None) -> None:
+        self._network_state = network_state
+        self._network: str | None = None
         self._bundle, self._broker = bundle, FleetBroker(bundle, state)
         self._me, self._names = self._broker.member, FleetTopics(bundle.site.name)
         self._access, self._signed = bundle.access(self._broker.kept)
@@ -54,6 +57,7 @@ class Membership:
             )
         self._standing = Standing(0, "", bundle.expires)
         self._floods = FloodGuard(bundle.site, self._is_behind, self._bar)
+        self._has_confirmed = False
         self._link: Link | None = None
         self._has_news = asyncio.Event()
         self._retry: asyncio.TimerHandle | None = None
@@ -74,6 +78,8 @@ class Membership:
         link.on_device_message = self._floods.note
         self.directory.on_change = lambda: self._loop.call_soon(rediscover)
         self._tasks.append(asyncio.create_task(self._gossip()))
+        if self._network_state:
+            self._tasks.append(asyncio.create_task(self._pass_on(self._network_state)))
         if self._me.uses_mdns:
             self._tasks.append(asyncio.create_task(self._announce()))
 
@@ -145,11 +151,22 @@ class Membership:
         self._home.publish(self._names.held, self._signed, 1, retain=True)
         self._home.publish(self._names.roster, msgspec.json.encode(access.roster), 1, retain=True)
         # Mosquitto acts on a signal only at the end of its loop's turn.
+        self._has_confirmed = False
         self._loop.call_later(0.05, self._confirm)
 
     def _confirm(self) -> None:
-        self._home.publish(self._names.standing, msgspec.json.encode(self._standing), 1, retain=True)
+        self._has_confirmed = True
+        standing = msgspec.structs.replace(self._standing, network=self._network)
+        self._home.publish(self._names.standing, msgspec.json.encode(standing), 1, retain=True)
         self._publish_positions()
+
+    async def _pass_on(self, network_state: Path) -> None:
+        """For `fogtrail status`."""
+        while True:
+            before, self._network = self._network, text_in(network_state)
+            if self._network != before and self._has_confirmed:
+                self._confirm()
+            await asyncio.sleep(_RETRY_S)
 
     def _publish_positions(self) -> None:
         self._home.publish(

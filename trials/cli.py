@@ -39,6 +39,7 @@ COMMANDS = {
     "revoke": "cut off a device or a node",
     "status": "show the fleet at a glance",
     "doctor": "check a machine, and say how to mend it",
+    "selftest": "test a real node's hardware, and write a report to send us",
     "report": "write a trial's report",
     "compare": "set trials side by side",
     "replay": "play a finished trial on the dashboard",
@@ -46,7 +47,7 @@ COMMANDS = {
     "trial": "import spools, load InfluxDB, or erase a participant",
     "bench": "measure the testbed's own overhead",
 }
-_RUN_NODES = ("demo", "run", "node", "bench")
+_RUN_NODES = ("demo", "run", "node", "selftest", "bench")
 
 
 def main(argv: list[str] | None = None) -> int:

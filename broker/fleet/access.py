@@ -86,6 +86,8 @@ class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
     # When its first certificate runs out, in Unix time.
     expires: float
     problem: str | None = None
+    # On a site with its own network: what the node's network service says of itself, as it wrote it.
+    network: str | None = None
 
 
 class Sighting(msgspec.Struct, frozen=True):

@@ -107,7 +107,7 @@ class Connection:
         self._up_at, self._evicted_at, self._evictions = 0.0, 0.0, 0
         # The id of the request that is being timed, when it left, and the last one's round trip.
         self._timed: tuple[int | None, float] = None, 0.0
-        self._round_trip_ms: float | None = None
+        self.round_trip_ms: float | None = None
         self._timer = self._loop.call_later(0, self._attempt)
 
     @property
@@ -172,7 +172,7 @@ class Connection:
 
     def take_round_trip_ms(self) -> float | None:
         """The round trip that the last call began, if the broker has answered. It begins another."""
-        measured_ms, self._round_trip_ms = self._round_trip_ms, None
+        measured_ms, self.round_trip_ms = self.round_trip_ms, None
         if self._client is not None and self.up:
             # Any broker answers this at once, whatever its access rules.
             self._timed = self._client.unsubscribe("fogtrail/round-trip")[1], self._loop.time()
@@ -268,7 +268,7 @@ class Connection:
 
     def _answered(self, request: int) -> None:
         if request == self._timed[0]:
-            self._round_trip_ms = (self._loop.time() - self._timed[1]) * 1000
+            self.round_trip_ms = (self._loop.time() - self._timed[1]) * 1000
 
     def _ready(self) -> None:
         if self.up:

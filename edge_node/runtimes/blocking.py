@@ -4,7 +4,7 @@ import contextlib
 import logging
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from edge_node.runtimes.protocol_guard import ProtocolGuard, breach, opening
@@ -37,15 +37,24 @@ def image_handlers(app: Application, folder: Path | None = None) -> Iterator[dic
             f"an image needs Docker, but {problem}",
             "Or use `run` in place of `image`.",
         )
+    with container_handlers(app, names, None, folder) as handlers:
+        yield handlers
+
+
+@contextlib.contextmanager
+def container_handlers(
+    app: Application, names: Sequence[str], base_image: str | None, folder: Path | None = None
+) -> Iterator[dict[str, RequestHandler]]:
+    """Those modules in Docker, Python ones too."""
     from edge_node.runtimes.docker.containers import ContainerLauncher
     from edge_node.runtimes.docker.image_checks import check_users_images
     from edge_node.runtimes.services.blocking import BlockingService
 
     with contextlib.ExitStack() as cleanup:
-        # A service's sidecar needs the module image. The Python modules run in this process.
-        apps = [app] if any(module.http for module in app.modules.values()) else []
+        # A service's sidecar needs the module image too.
+        apps = [app] if any(app.modules[name].http or not app.modules[name].image for name in names) else []
         folder = folder or Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-        launcher = ContainerLauncher(apps, None, "app-run", folder)
+        launcher = ContainerLauncher(apps, base_image, "app-run", folder)
         launcher.prepare(log.warning)
         cleanup.callback(launcher.close)
         check_users_images(launcher.api, [app])

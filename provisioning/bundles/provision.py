@@ -17,12 +17,12 @@ from fogtrail.errors import InputError
 from fogtrail.files.stored import as_json, store
 from fogtrail.files.toml import suggestion
 from fogtrail.site import Node, Site
+from provisioning import hosts
 from provisioning.bundles import wheel
 from provisioning.credentials.authority import PEM, Authority, read_certificate
 from provisioning.credentials.keyring import Keyring
 from provisioning.credentials.public_certificate import PublicCertificate
 from provisioning.credentials.register import FORMAT, Holder, Register
-from provisioning.fleet import hosts
 from provisioning.fleet.enrolment import refresh_credentials
 from provisioning.fleet.folder import REGISTER, Fleet
 from provisioning.fleet.site_files import mirror, site_for, whole_site

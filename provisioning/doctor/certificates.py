@@ -5,7 +5,7 @@ import ssl
 import time
 
 from broker.fleet.bundle import Bundle
-from provisioning.doctor.finding import Finding
+from provisioning.finding import Finding
 from provisioning.fleet.node_report import WARN_WITHIN_S, date
 
 _RENEW = "On the operator's machine, run `fogtrail provision` again, then `fogtrail deploy`."

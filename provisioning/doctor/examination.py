@@ -18,13 +18,14 @@ from fogtrail.files.state_folder import default_state_folder
 from fogtrail.system import can_run_nodes
 from provisioning.doctor import machine, peers
 from provisioning.doctor.certificates import check_certificates
-from provisioning.doctor.finding import Finding
 from provisioning.doctor.local_broker import check_local_broker
 from provisioning.doctor.network import check_network, live_addresses
+from provisioning.doctor.site_network import check_site_network
+from provisioning.finding import Finding
 from provisioning.fleet.folder import REGISTER
 from provisioning.install.contents import HUB_INFLUX, INSTALLED_BUNDLE
 
-_INSTALLED_STATE = Path("/var/lib/fogtrail")
+INSTALLED_STATE = Path("/var/lib/fogtrail")
 _LOCAL_GPSD = "127.0.0.1:2947"
 
 
@@ -78,7 +79,7 @@ def _of_walker(credential: Credential, asked: Asked) -> Iterator[Finding]:
 
 def _of_bundle(bundle: Bundle, asked: Asked, *, installed: bool) -> Iterator[Finding]:
     member, site = bundle.manifest.member, bundle.site
-    state = _INSTALLED_STATE if installed else Path.cwd()
+    state = INSTALLED_STATE if installed else Path.cwd()
     if installed:
         yield from (
             machine.check_service(unit.name) for unit in sorted(bundle.folder.glob("install/units/*.service"))
@@ -93,6 +94,8 @@ def _of_bundle(bundle: Bundle, asked: Asked, *, installed: bool) -> Iterator[Fin
         yield Finding("broker", "skip", "it cannot be tried without sound certificates")
     else:
         yield from _brokers(bundle, state / KEPT if installed else None)
+        if member and installed and site.has_access_points:
+            yield from check_site_network(bundle, member, state / KEPT)
     yield certificates
     runtime = None
     with contextlib.suppress(OSError):

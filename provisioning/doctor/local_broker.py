@@ -16,8 +16,8 @@ from broker.server.private_broker import (
 )
 from broker.server.process import ServerStartError
 from fogtrail.system import USE_LINUX, can_run_nodes
-from provisioning.doctor.finding import Finding
 from provisioning.doctor.peers import PATIENCE_S
+from provisioning.finding import Finding
 
 
 def check_local_broker() -> Finding:

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from fogtrail.meters import under_voltage
-from provisioning.doctor.finding import Finding
+from provisioning.finding import Finding
 
 _ROOT = Path("/")
 _LEAST_FREE_MB, _EASY_FREE_MB = 200, 1000

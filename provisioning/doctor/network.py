@@ -6,7 +6,7 @@ import socket
 from collections.abc import Collection
 
 from broker.fleet.access import Member
-from provisioning.doctor.finding import Finding
+from provisioning.finding import Finding
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 

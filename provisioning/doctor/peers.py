@@ -14,7 +14,7 @@ from broker.fleet.directory import FleetDirectory
 from broker.fleet.probe import BrokerProbe
 from device_client.positions.gpsd_source import GpsdSource, gpsd_address
 from edge_node.runtimes.selection import docker_problem
-from provisioning.doctor.finding import Finding
+from provisioning.finding import Finding
 from provisioning.fleet.node_report import unreachable
 
 PATIENCE_S = 5.0

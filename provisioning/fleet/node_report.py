@@ -9,7 +9,9 @@ import msgspec
 from broker.fleet.access import Member
 from broker.fleet.probe import BrokerProbe
 from fogtrail.geo import distance_m
+from provisioning.finding import Finding
 from provisioning.fleet.hub import FleetHub
+from provisioning.fleet.network_health import judge_network, parse_state
 
 WARN_WITHIN_S = 30 * 86400
 _ASTRAY_M = 50
@@ -68,6 +70,8 @@ class NodeReport(msgspec.Struct, kw_only=True):
     serial: int | None = None
     confirmed: bool = False
     findings: list[NodeFinding] = []
+    # Of its part in the site's own network, and of its backhaul.
+    network: list[Finding] = []
 
 
 def unreachable(member: Member, problem: str) -> NodeReport:
@@ -103,6 +107,9 @@ def report(hub: FleetHub, member: Member, probe: BrokerProbe, *, is_beating: boo
         found.expires, found.serial = date(standing.expires), standing.serial
         found.confirmed = hub.has_confirmed(probe)
         found.findings += _credentials(hub, probe)
+        if hub.site.has_access_points and found.state in ("up", "draining"):
+            state = parse_state(standing.network)
+            found.network += judge_network(hub.site, member.node, state, len(hub.access.devices))
     astray_m = distance_m(member.node, hub.nodes[member.node.id])
     if astray_m > _ASTRAY_M:
         cause = f"its gpsd puts it {astray_m:.0f} m from its place in the site file"

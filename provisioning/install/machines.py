@@ -8,7 +8,7 @@ from pathlib import Path
 from fogtrail.errors import InputError
 from fogtrail.files.stored import from_json
 from provisioning.fleet.folder import Fleet
-from provisioning.fleet.hosts import host_label
+from provisioning.hosts import host_label
 from provisioning.network.node.settings import FORMAT, NetworkSettings
 
 HUB = "@hub"

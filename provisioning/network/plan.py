@@ -13,7 +13,7 @@ from fogtrail.network.channels import mesh_channel, plan_channels
 from fogtrail.network.subnet import Subnet
 from fogtrail.site import Site
 from fogtrail.site_network import fixed_address, ssid_of
-from provisioning.fleet import hosts
+from provisioning import hosts
 
 
 @dataclass(frozen=True)

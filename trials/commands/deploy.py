@@ -10,7 +10,7 @@ from fogtrail.errors import InputError, RunError
 from provisioning.deploy.ansible import Ansible, Login
 from provisioning.deploy.rollout import Rollout, RolloutOptions, choose_machines
 from provisioning.fleet.folder import Fleet
-from provisioning.fleet.hosts import split_host
+from provisioning.hosts import split_host
 from provisioning.install.ssh import SshKeys
 
 

@@ -33,12 +33,6 @@ def run(args: argparse.Namespace) -> int:
     print("Checking; a peer that does not answer takes 5 s.", file=sys.stderr)
     for finding in findings:
         states[finding.state] += 1
-        if args.json:
-            print(msgspec.json.encode(finding).decode(), flush=True)
-            continue
-        state = finding.state.upper() if finding.fix else finding.state
-        print(f"{state:<5} {finding.check:<13} {finding.text}", flush=True)
-        if finding.fix:
-            print(f"{'':<19} Fix: {finding.fix}", flush=True)
+        print(msgspec.json.encode(finding).decode() if args.json else finding.shown(), flush=True)
     print(f"Failures: {states['fail']}. Warnings: {states['warn']}.", file=sys.stderr)
     return int(states["fail"] > 0)

@@ -22,6 +22,7 @@ from fogtrail.files.state_folder import default_state_folder
 from fogtrail.files.toml import suggestion
 from fogtrail.site import Site
 from fogtrail.site_file import load_site
+from provisioning.network.node.settings import STATE
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -96,8 +97,8 @@ def _chosen_node(site: Site, args: argparse.Namespace) -> str:
 async def _serve(
     site: Site, node_id: str, bundle: Bundle | None, options: DaemonOptions, args: argparse.Namespace
 ) -> None:
-    watchdog = Watchdog()
-    membership = Membership(bundle, options.folder) if bundle else None
+    watchdog, network_state = Watchdog(), STATE if site.has_access_points else None
+    membership = Membership(bundle, options.folder, network_state) if bundle else None
     directory = membership.directory if membership else Directory(site, args.broker)
     node = directory.nodes[node_id]
     await refuse_duplicate(site, directory, node_id)

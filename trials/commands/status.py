@@ -9,6 +9,7 @@ from pathlib import Path
 
 from broker.fleet.access import Member
 from fogtrail.files.stored import as_json
+from provisioning.fleet.backhaul import check_backhaul
 from provisioning.fleet.folder import Fleet
 from provisioning.fleet.hub import FleetHub
 from provisioning.fleet.node_report import WARN_WITHIN_S, NodeReport, date
@@ -22,6 +23,11 @@ JSON_FORMAT = 1
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fleet", type=Path, metavar="FLEET", help="the fleet folder, or the hub's bundle")
     parser.add_argument("--json", action="store_true", help="for programs")
+    parser.add_argument(
+        "--rates",
+        action=argparse.BooleanOptionalAction,
+        help="measure the rate to each node, unless there are walkers; the default with [network]",
+    )
     add_sending_arguments(parser)
 
 
@@ -36,6 +42,12 @@ def run(args: argparse.Namespace) -> int:
     hub = FleetHub.open(args.fleet)
     log.info("asking %d nodes, for up to %g s", len(hub.nodes), args.timeout_s)
     reports = survey(hub, args.timeout_s, send=not args.no_send)
+    if hub.site.has_access_points if args.rates is None else args.rates:
+        log.info("measuring the rate to each node")
+        answering = [hub.directory.members[report.id] for report in reports if report.state != "unreachable"]
+        rates = check_backhaul(hub.site, hub.directory, answering)
+        for report in reports:
+            report.network += [rates[report.id]] if report.id in rates else []
     devices = hub.fleet.register.devices if hub.fleet else {}
     revoked = [name for name, device in devices.items() if device.revoked]
     revoked += [name for name, node in hub.fleet.register.nodes.items() if node.revoked] if hub.fleet else []
@@ -51,10 +63,20 @@ def run(args: argparse.Namespace) -> int:
         for report in reports:
             for finding in report.findings:
                 print(f"{report.id}: {finding.cause}. {finding.fix}")
+        for report in reports:
+            if report.network:
+                lines = "\n".join(finding.shown() for finding in report.network).split("\n")
+                print(
+                    f"\n{report.id}",
+                    *(f"  {''.join(filter(str.isprintable, line))}" for line in lines),
+                    sep="\n",
+                )
     if hub.bundle.expires < time.time() + WARN_WITHIN_S:
         log.warning(
             "A certificate of the hub's runs out on %s. Run `fogtrail provision`.", date(hub.bundle.expires)
         )
+    if any(finding.state == "fail" for report in reports for finding in report.network):
+        return 1
     return 0 if all(report.state in ("up", "draining") and report.confirmed for report in reports) else 1
 
 

@@ -2,15 +2,17 @@
 
 import socket
 import struct
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from provisioning.network.node.programs import INTERFACES, KeptProgram, master_of, read, run
-from provisioning.network.node.settings import BRIDGE, HOSTAPD_SOCKETS, WALKERS_GROUP
+from provisioning.network.node.radio_facts import read_radio_facts
+from provisioning.network.node.settings import BRIDGE, HOSTAPD_SOCKETS, WALKERS_GROUP, RadioFacts
 
 # The kernel's `struct __fdb_entry`: address, port, whether it is our own, and age in hundredths of a second.
 _ENTRY = struct.Struct("=6sBBI4x")
-_PATIENCE_S = 30.0
+_PATIENCE_S, _FACTS_EVERY_S = 30.0, 10.0
 
 
 class AccessPoint:
@@ -23,6 +25,9 @@ class AccessPoint:
         self._hostapd = KeptProgram("hostapd", "-i", interface, folder / "hostapd.conf")
         self._suspects: set[str] = set()
         self._silences = 0
+        # None while it is not an access point.
+        self.facts: RadioFacts | None = None
+        self._facts_at = 0.0
 
     def keep(self) -> str | None:
         """Returns what is wrong, if anything."""
@@ -30,7 +35,10 @@ class AccessPoint:
         if "state=ENABLED" in self._ask("STATUS") and master_of(self.interface) == BRIDGE:
             self._silences = 0
             self._forget_those_who_left()
+            if self.facts is None or time.monotonic() - self._facts_at > _FACTS_EVERY_S:
+                self.facts, self._facts_at = read_radio_facts(self.interface), time.monotonic()
             return None
+        self.facts = None
         self._silences += 1
         if self._silences > 5 and self._hostapd.age_s > _PATIENCE_S:
             self._hostapd.stop()

@@ -108,6 +108,8 @@ class NetworkService:
         state.access_radio, state.mesh_radio = (
             self._roles[key].interface if key in self._roles else None for key in (ACCESS, MESH_POINT)
         )
+        if isinstance(access_point := self._roles.get(ACCESS), AccessPoint):
+            state.radio = access_point.facts
         if not bridge.is_forwarding():
             state.problems.append("the bridge is looking for loops, which takes 8 s.")
 

@@ -45,6 +45,16 @@ class NetworkSettings(msgspec.Struct, frozen=True, omit_defaults=True):
     tunnel_peers: tuple[str, ...] = ()
 
 
+class RadioFacts(msgspec.Struct, frozen=True):
+    """What the kernel says of the access point's radio. What it does not say is None."""
+
+    driver: str
+    country: str | None
+    channel: int | None
+    stations: int
+    most_stations: int | None
+
+
 class NetworkState(msgspec.Struct):
     """How the service is doing: `STATE`, which anybody on the machine may read."""
 
@@ -59,6 +69,7 @@ class NetworkState(msgspec.Struct):
     problems: list[str] = []
     # What is wrong around it.
     warnings: list[str] = []
+    radio: RadioFacts | None = None
 
 
 def bridge_mac(address: str) -> str:

@@ -15,7 +15,7 @@ from broker.fleet.credential import Credential
 from fogtrail.errors import InputError
 from provisioning.credentials.authority import general_name
 from provisioning.fleet.folder import Fleet
-from provisioning.fleet.hosts import host_label, split_host
+from provisioning.hosts import host_label, split_host
 
 pytestmark = pytest.mark.fuzz
 FIXTURE = Path(__file__).parents[2] / "fixtures/v1/fleet"

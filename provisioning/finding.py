@@ -12,3 +12,7 @@ class Finding(msgspec.Struct, frozen=True):
     state: Literal["ok", "skip", "warn", "fail"]
     text: str
     fix: str | None = None
+
+    def shown(self) -> str:
+        line = f"{self.state.upper() if self.fix else self.state:<5} {self.check:<13} {self.text}"
+        return f"{line}\n{'':<19} Fix: {self.fix}" if self.fix else line
