@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 
 BATCH_S = 0.25
 _RECEIPT_S, _PROBE_S = 1.5, 0.5
-# A backlog goes in deliveries that take about this long, since tasks and control wait behind each.
-_DELIVERY_S, _SMALLEST_DELIVERY_BYTES = 0.3, 32 << 10
+# A backlog goes in deliveries that take about this much longer than the quickest, since tasks wait behind each.
+_DELIVERY_S, _SMALLEST_DELIVERY_BYTES = 0.15, 8 << 10
 # While records are being dropped, how often their count goes into the spool's reserve.
 _TALLY_S = 30.0
 # Records wait in memory only while the disk stalls.
@@ -53,7 +53,7 @@ class Uplink:
         # The last batch of the delivery under way, and whether the recorder has it.
         self._awaited: tuple[str, int] | None = None
         self._received = False
-        self._delivery_bytes = _SMALLEST_DELIVERY_BYTES
+        self._delivery_bytes, self._quickest_s = _SMALLEST_DELIVERY_BYTES, _RECEIPT_S
         # A batch with no backlog before it. It is sent from here, and leaves the spool when the next one enters.
         self._prompt: bytes | None = None
         self._recorded, self._spooled, self._answered, self._drained = (asyncio.Event() for _ in range(4))
@@ -204,7 +204,9 @@ class Uplink:
         elif batches := await self._on_disk(self._spool.peek, self._delivery_bytes):
             began_s = now()
             await self._deliver(batches)
-            fitting = sum(map(len, batches)) * _DELIVERY_S / max(now() - began_s, 1e-3)
+            took_s = max(now() - began_s, 1e-3)
+            self._quickest_s = min(self._quickest_s, took_s)
+            fitting = sum(map(len, batches)) * (self._quickest_s + _DELIVERY_S) / took_s
             self._delivery_bytes = int(
                 min(batch_format.MOST_BATCH_BYTES, max(_SMALLEST_DELIVERY_BYTES, fitting))
             )

@@ -12,7 +12,7 @@ from fogtrail.protocol.tasks import BATCH_BYTES
 
 # What a flow may add to the round trip. It is far more than state may, so tasks win where they meet.
 QUEUE_S = 0.1
-_SMALLEST_BYTES, _FIRST_BYTES, LARGEST_BYTES = 32 << 10, 128 << 10, 2 << 20
+_SMALLEST_BYTES, _FIRST_BYTES, LARGEST_BYTES = 32 << 10, 64 << 10, 2 << 20
 # A message takes about this long on its link.
 _MESSAGE_S = 0.05
 _SMALLEST_MESSAGE_BYTES, _FIRST_MESSAGE_BYTES, _LARGEST_MESSAGE_BYTES = 4 << 10, 16 << 10, 256 << 10
@@ -38,16 +38,25 @@ class FlowWindow:
     """The window of one flow to one receiver. It starts where `before` stands, the window to an earlier copy."""
 
     __slots__ = (
-        "_base_s", "_cleared_bytes", "_headway_at", "_marked_bytes", "_marks", "_sent_bytes", "message_bytes",
+        "_base_s",
+        "_cleared_bytes",
+        "_headway_at",
+        "_longer",
+        "_marked_bytes",
+        "_marks",
+        "_sent_bytes",
+        "message_bytes",
         "size_bytes",
     )  # fmt: skip
 
     def __init__(self, before: "FlowWindow | None" = None) -> None:
-        self.size_bytes: int = max(_FIRST_BYTES, before.size_bytes if before else 0)
+        self.size_bytes: int = before.size_bytes if before else _FIRST_BYTES
         self.message_bytes: int = before.message_bytes if before else _FIRST_MESSAGE_BYTES
         self._marks: deque[_Mark] = deque()
         self._sent_bytes = self._marked_bytes = self._cleared_bytes = 0
         self._base_s, self._headway_at = math.inf, -math.inf
+        # Since when even the smallest window has been slow, and its least round trip.
+        self._longer: tuple[float, float] | None = None
 
     @property
     def has_room(self) -> bool:
@@ -93,10 +102,17 @@ class FlowWindow:
             doubled = 2 * mark.in_flight_bytes if queue_s < QUEUE_S / 2 else 0
             size = max(self.size_bytes, doubled, fitting if mark.is_burst else 0)
             message_bytes = max(self.message_bytes, message_bytes if mark.is_burst else 0)
+            self._longer = None
         else:
             size = min(self.size_bytes, fitting)
             if mark.in_flight_bytes <= _SMALLEST_BYTES + self.message_bytes:
-                # So little cannot be the cause: the path itself has grown longer.
-                self._base_s = round_trip_s - QUEUE_S / 4
+                self._suspect_path(mark, round_trip_s)
         self.size_bytes = int(min(LARGEST_BYTES, max(_SMALLEST_BYTES, size)))
         self.message_bytes = int(min(_LARGEST_MESSAGE_BYTES, max(_SMALLEST_MESSAGE_BYTES, message_bytes)))
+
+    def _suspect_path(self, mark: _Mark, round_trip_s: float) -> None:
+        """So little cannot be the cause. If it lasts, it is no stall either: the path itself has grown longer."""
+        since, least_s = self._longer or (mark.at + round_trip_s, round_trip_s)
+        self._longer = since, min(least_s, round_trip_s)
+        if mark.at >= since:
+            self._base_s, self._longer = self._longer[1] - QUEUE_S / 4, None

@@ -3,8 +3,8 @@
 import { MOST_BATCH_BYTES, decodeReceipt, encodeDelivery } from "../wire/telemetry.js";
 
 const [BATCH_S, RECEIPT_S, PROBE_S] = [0.25, 1.5, 0.5];
-// A backlog goes in deliveries that take about this long, since tasks and control wait behind each.
-const [DELIVERY_S, SMALLEST_DELIVERY_BYTES] = [0.3, 32 * 1024];
+// A backlog goes in deliveries that take about this much longer than the quickest, since tasks wait behind each.
+const [DELIVERY_S, SMALLEST_DELIVERY_BYTES] = [0.15, 16 * 1024];
 
 export class Uplink {
   #journal;
@@ -40,13 +40,15 @@ export class Uplink {
   }
 
   async #keepSending() {
-    let mostBytes = SMALLEST_DELIVERY_BYTES;
+    let [mostBytes, quickestS] = [SMALLEST_DELIVERY_BYTES, RECEIPT_S];
     while (!this.#isClosed) {
       const batches = await this.#journal.peekBatches(mostBytes);
       const [size, beganS] = [batches.reduce((sum, batch) => sum + batch.size, 0), this.#clock.now()];
       if (batches.length) await this.#deliver(batches);
       if (this.#isClosed) return;
-      const fitting = (size * DELIVERY_S) / Math.max(this.#clock.now() - beganS, 1e-3);
+      const tookS = Math.max(this.#clock.now() - beganS, 1e-3);
+      if (batches.length) quickestS = Math.min(quickestS, tookS);
+      const fitting = (size * (quickestS + DELIVERY_S)) / tookS;
       mostBytes = Math.min(MOST_BATCH_BYTES, Math.max(SMALLEST_DELIVERY_BYTES, fitting));
       if (batches.length) await this.#journal.consumeBatches(batches);
       // A backlog goes as fast as the recorder takes it.

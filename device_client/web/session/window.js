@@ -5,7 +5,7 @@ import { BATCH_BYTES } from "./flows.js";
 
 // What a flow may add to the round trip.
 const QUEUE_S = 0.1;
-const [SMALLEST_BYTES, FIRST_BYTES, LARGEST_BYTES] = [32 << 10, 128 << 10, 2 << 20];
+const [SMALLEST_BYTES, FIRST_BYTES, LARGEST_BYTES] = [32 << 10, 64 << 10, 2 << 20];
 // A message takes about this long on its link.
 const MESSAGE_S = 0.05;
 const [SMALLEST_MESSAGE_BYTES, FIRST_MESSAGE_BYTES, LARGEST_MESSAGE_BYTES] = [4 << 10, 16 << 10, 256 << 10];
@@ -24,10 +24,12 @@ export class FlowWindow {
   #clearedBytes = 0;
   #baseS = Infinity;
   #headwayAt = -Infinity;
+  // Since when even the smallest window has been slow, and its least round trip.
+  #longer = null;
 
   /** It starts where `before` stands, the window to an earlier copy. */
   constructor(before) {
-    this.sizeBytes = Math.max(FIRST_BYTES, before?.sizeBytes ?? 0);
+    this.sizeBytes = before?.sizeBytes ?? FIRST_BYTES;
     this.messageBytes = before?.messageBytes ?? FIRST_MESSAGE_BYTES;
   }
 
@@ -71,7 +73,7 @@ export class FlowWindow {
     }
   }
 
-  #measure({ inFlightBytes, isBurst }, roundTripS) {
+  #measure({ at, inFlightBytes, isBurst }, roundTripS) {
     this.#baseS = Math.min(this.#baseS, roundTripS);
     const [queueS, rate] = [roundTripS - this.#baseS, inFlightBytes / roundTripS];
     const fitting = rate * (this.#baseS + QUEUE_S);
@@ -79,11 +81,18 @@ export class FlowWindow {
     if (queueS <= QUEUE_S) {
       size = Math.max(this.sizeBytes, queueS < QUEUE_S / 2 ? 2 * inFlightBytes : 0, isBurst ? fitting : 0);
       messageBytes = Math.max(this.messageBytes, isBurst ? messageBytes : 0);
+      this.#longer = null;
     } else if (inFlightBytes <= SMALLEST_BYTES + this.messageBytes) {
-      // So little cannot be the cause: the path itself has grown longer.
-      this.#baseS = roundTripS - QUEUE_S / 4;
+      this.#suspectPath(at, roundTripS);
     }
     this.sizeBytes = Math.floor(Math.min(LARGEST_BYTES, Math.max(SMALLEST_BYTES, size)));
     this.messageBytes = Math.floor(Math.min(LARGEST_MESSAGE_BYTES, Math.max(SMALLEST_MESSAGE_BYTES, messageBytes)));
+  }
+
+  /** So little cannot be the cause. If it lasts, it is no stall either: the path itself has grown longer. */
+  #suspectPath(at, roundTripS) {
+    const [since, leastS] = this.#longer ?? [at + roundTripS, roundTripS];
+    this.#longer = [since, Math.min(leastS, roundTripS)];
+    if (at >= since) [this.#baseS, this.#longer] = [this.#longer[1] - QUEUE_S / 4, null];
   }
 }

@@ -33,7 +33,7 @@ class FixedWindow:
         self.window_bytes = self.pacing_rate = self.peak_rate = math.inf
         # In bytes a second, while state filled the link. None until it has.
         self.rate: float | None = None
-        self.round_trip_s = 0.0
+        self.round_trip_s = self.jitter_s = 0.0
 
     def has_room(self, in_flight_bytes: int) -> bool:
         return True
@@ -61,8 +61,10 @@ class DelayWindow(FixedWindow):
         self._recent: deque[float] = deque(maxlen=_FILTER)
         # The least round trip of this period and of the one before.
         self._bases, self._period_ends_at = [math.inf, math.inf], math.inf
-        self._jitter_s = self._smoothed_s = 0.0
+        self._smoothed_s = 0.0
         self._is_draining = False
+        # When the last acknowledgement came; and fading sums of bytes and of seconds, while the window was in use.
+        self._heard_at, self._busy_bytes, self._busy_s = -math.inf, 0.0, 0.0
 
     def has_room(self, in_flight_bytes: int) -> bool:
         self._is_draining &= in_flight_bytes > 0
@@ -74,7 +76,7 @@ class DelayWindow(FixedWindow):
         base_s, filtered_s = self._filter(now, max(round_trip_s, 1e-5))
         # One short round trip among long ones says nothing of the rate.
         rate = in_flight_bytes / max(self.round_trip_s, self._smoothed_s)
-        queued = in_flight_bytes * max(0.0, 1 - (base_s + self._jitter_s) / filtered_s)
+        queued = in_flight_bytes * max(0.0, 1 - (base_s + self.jitter_s) / filtered_s)
         allowed = queued_chunks * self.chunk_bytes
         wanted = in_flight_bytes - queued + allowed
         if queued > allowed:
@@ -84,9 +86,9 @@ class DelayWindow(FixedWindow):
         else:
             self.window_bytes = max(self.window_bytes, wanted, self._growth * in_flight_bytes)
         if queued > allowed / 2 and in_flight_bytes > 2 * size_bytes:
-            known, share_s = self.rate or rate, size_bytes / rate
-            self.rate = known + (rate - known) * min(1.0, share_s / _RATE_S + 0.02)
-            self.peak_rate *= math.exp(-share_s / _PEAK_S)
+            self.rate = self.rate or rate
+            self.peak_rate *= math.exp(-size_bytes / rate / _PEAK_S)
+        self._count(now, size_bytes, is_busy=2 * in_flight_bytes > self.window_bytes)
         self.peak_rate = max(self.peak_rate, rate)
         chunk_bytes = int(self.peak_rate * CHUNK_S)
         if self.rate is None:
@@ -101,11 +103,19 @@ class DelayWindow(FixedWindow):
     def _growth(self) -> float:
         return _GROWTH if self.rate else _FIRST_GROWTH
 
+    def _count(self, now: float, size_bytes: int, *, is_busy: bool) -> None:
+        gap_s, self._heard_at = now - self._heard_at, now
+        if self.rate and is_busy and gap_s < self.round_trip_s:
+            kept = math.exp(-gap_s / _RATE_S)
+            self._busy_bytes, self._busy_s = kept * self._busy_bytes + size_bytes, kept * self._busy_s + gap_s
+            if self._busy_s > self.round_trip_s:
+                self.rate = self._busy_bytes / self._busy_s
+
     def _filter(self, now: float, round_trip_s: float) -> tuple[float, float]:
         """The round trip of the idle path, and the present one."""
         if self._recent:
             # Only a fall shows noise: a queue that is being filled makes each round trip longer than the last.
-            self._jitter_s += (4 * max(0.0, self.round_trip_s - round_trip_s) - self._jitter_s) / 32
+            self.jitter_s += (4 * max(0.0, self.round_trip_s - round_trip_s) - self.jitter_s) / 32
         else:
             self._period_ends_at = now + _BASE_S
         self.round_trip_s = round_trip_s

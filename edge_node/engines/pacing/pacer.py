@@ -95,7 +95,8 @@ class PacedLink:
         now, window = self._clock.now, self.window
         self._sent_bytes += size_bytes
         paced_bytes = max(size_bytes, window.chunk_bytes) if is_full else size_bytes
-        self._next_at = max(self._next_at, now) + paced_bytes / window.pacing_rate
+        # A busy machine wakes late, and may make up for that.
+        self._next_at = max(self._next_at, now - 2 * window.jitter_s) + paced_bytes / window.pacing_rate
         return Departure(now, size_bytes, self._sent_bytes - self._cleared_bytes, self._sent_bytes)
 
     def acknowledged(self, departure: Departure) -> None:

@@ -86,7 +86,7 @@ def test_a_transfer_fills_its_link_and_measures_it(mbps, delay_ms, jitter_ms):
     pair.finish(pair.send(noise(size)))
     assert 3.2 < pair.done_at["w", "m"] < 1.25 * 3.2
     assert pair.sent_bytes < 1.04 * size
-    assert pair.rig.engines["a"].context.pacer.rate_mbps("b") == pytest.approx(0.95 * mbps, rel=0.15)
+    assert pair.rig.engines["a"].context.pacer.rate_mbps("b") == pytest.approx(0.95 * mbps, rel=0.1)
 
 
 def test_many_transfers_keep_the_queue_as_short_as_one_does():

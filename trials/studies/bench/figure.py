@@ -30,7 +30,7 @@ class Figure(msgspec.Struct, omit_defaults=True):
     def __str__(self) -> str:
         spread = f" ({brief(self.low)} to {brief(self.high)})" if self.low != self.high else ""
         bounds = (("at most", self.at_most), ("at least", self.at_least))
-        target = "".join(f"{word} {brief(bound)}" for word, bound in bounds if bound is not None)
+        target = ", ".join(f"{word} {brief(bound)}" for word, bound in bounds if bound is not None)
         verdict = f"{'MISSED' if self.is_missed else 'met'}: {target}" if target else ""
         figure = f"{brief(self.value)} {self.unit}".strip() + spread
         return f"{self.name:<46} {figure:<28} {verdict:<20} {self.note}".rstrip()

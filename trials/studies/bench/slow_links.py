@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from msgspec.structs import replace
 
 from fogtrail.errors import InputError
-from fogtrail.protocol.records import Handover, PlacementChange
+from fogtrail.protocol.records import Handover, NodeStatus, PlacementChange
 from fogtrail.site import Fault, Links
 from trials.live.local.namespaces import KernelLinks, namespaces_problem
 from trials.live.local.real_tcp import run_over_tcp
@@ -38,7 +38,7 @@ def restore(bench: Bench) -> list[Figure]:
     params = {"state_mb": _STATE_MIB, "change_per_s": 0, "fill_s": 1, "interval_ms": 200}
     app = bench.chain(1, 200, "ballast", params=params)
     # By then the first checkpoints have crossed.
-    kill_at_s, bound_s = 1.5 * transfer_s + 5, 1.3 * transfer_s + 3
+    kill_at_s, bound_s = 2 * transfer_s + 5, 1.3 * transfer_s + 3
     site = bench.site(
         [standing(f"w{number}", app) for number in range(_WALKERS)],
         [roomy_node("a", 1), roomy_node("b", 1, 150), roomy_node("parent", 2, slots=0)],
@@ -49,6 +49,9 @@ def restore(bench: Bench) -> list[Figure]:
     testbed = run_over_tcp(site, bench.settings(kill_at_s + bound_s), lambda testbed, _: walk(testbed))
     with Trial(testbed.settings.out) as trial:
         restored_at = [each.t for each in trial.records(PlacementChange) if each.reason == "restored"]
+        sent = [each.sent_bytes or {} for each in trial.records(NodeStatus) if each.node == "parent"]
+    # Less would mean that the backups were not yet whole, and that the restore had it easy.
+    sent_share = sum(each.get("state", 0) for each in sent) / (_WALKERS * _STATE_MIB * 2**20)
     note = (
         f"{_WALKERS} × {_STATE_MIB} MiB need {brief(transfer_s)} s; restored after "
         f"{', '.join(brief(at - kill_at_s) for at in sorted(restored_at))} s"
@@ -57,6 +60,7 @@ def restore(bench: Bench) -> list[Figure]:
     longest_s = float(tasks_of(testbed).latency_ms.max()) / 1000
     return [
         Figure.of("restore at 10 Mbit/s, longest wait", "s", [longest_s], note, at_most=bound_s),
+        Figure.of("restore, bytes sent", "× the state", [sent_share], at_least=1, at_most=1.3),
         Figure.of("restore, wrong or missing results", "", [wrong_results(testbed)], at_most=0),
     ]
 
