@@ -34,5 +34,7 @@ model = MaskablePPO(
 )
 began = time.monotonic()
 model.learn(args.steps, callback=lambda *_: time.monotonic() - began < 60 * args.minutes)
-print(f"{model.num_timesteps} steps in {time.monotonic() - began:.0f} s, with {time.process_time():.0f} s of CPU")
+print(
+    f"{model.num_timesteps} steps in {time.monotonic() - began:.0f} s, with {time.process_time():.0f} s of CPU"
+)
 print(export_policy(model, args.out))

@@ -69,8 +69,8 @@ def _count(text: str) -> int:
 def _runs(args: argparse.Namespace) -> Iterator[StudyRun]:
     sites = [(track, layout, 1) for track in args.tracks for layout in LAYOUTS]
     sites += [(args.nodes, "list", args.walkers)] if args.nodes else []
-    for seed, site, mode, mbps in product(args.seeds, sites, args.modes, args.mbps):
-        run = StudyRun(*site, args.app, args.seconds, seed, mbps, DEFAULT, mode)
+    for seed, (file, layout, walkers), mode, mbps in product(args.seeds, sites, args.modes, args.mbps):
+        run = StudyRun(file, layout, walkers, args.app, args.seconds, seed, mbps, DEFAULT, mode)
         yield from (run._replace(policy=policy) for policy in (DEFAULT, *args.policies))
         if mode == "standby" and mbps == min(args.mbps, key=lambda each: abs(each - 30)):
             yield run._replace(has_gps=False)
