@@ -33,6 +33,7 @@ function draw() {
 function obey(tap) {
   const wantsMotion = page.site.settings?.app.sensor.source === "steps";
   if (wantsMotion && (tap === "start" || tap === "allow-motion")) askForMotion();
+  if (["start", "allow-motion", "keep-awake"].includes(tap)) page.wakeLock.askInTap();
   page.isAskingToWithdraw = tap === "ask-to-withdraw";
   if (["start", "stop", "save", "withdraw"].includes(tap)) page.activeTab?.tell(tap);
   draw();

@@ -41,6 +41,7 @@ function blockingMessage({ site, activeTab, queuedAt }) {
     return { message: activeTab.withdrawal, detail: activeTab.withdrawal === "leaving" ? "" : site.enrolment.device };
   }
   if (site.problem === "revoked") return { message: "revoked" };
+  if (!site.settings && site.problem === "unreachable" && isOnMobileData()) return { message: "mobile-data" };
   if (!site.settings) return { message: site.problem ?? "loading", detail: site.detail };
   if (queuedAt !== null && performance.now() - queuedAt > OTHER_TAB_MS) return { message: "other-tab" };
   if (activeTab?.journal.problem === "VersionError") return { message: "newer" };
@@ -66,6 +67,7 @@ function walkingAdvice(page, walk) {
     sensing.isLocationDenied ? here("location-denied") : !sensing.fix && walk.isSettled && "no-fix",
     sensing.motionProblem && here(`motion-${sensing.motionProblem}`),
     page.activeTab.journal.isFull && "spool-full",
+    page.wakeLock.needsTap && "wake-needs-tap",
     page.wakeLock.isRefused && "may-sleep",
   ];
   return found.filter(Boolean).map((one) => [one].flat());
@@ -74,9 +76,15 @@ function walkingAdvice(page, walk) {
 function connectionAdvice(page, walk) {
   if (page.isUntrusted) return "untrusted";
   if (!walk.sensing.isInRange) return "no-coverage";
+  if (isOnMobileData()) return "mobile-data";
   if (!navigator.onLine) return "offline";
   if (!walk.isSettled) return null;
   return walk.link.isRefused ? "code-refused" : "no-answer";
+}
+
+/** Only Android's browsers tell. */
+function isOnMobileData() {
+  return navigator.connection?.type === "cellular";
 }
 
 function figuresOf(walk, freshS) {

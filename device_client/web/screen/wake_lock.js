@@ -5,6 +5,9 @@ const RETRY_MS = 3000;
 export class WakeLock {
   // This browser has none, or the phone refuses it to save its battery.
   isRefused = false;
+  // Safari gives one only within a tap, once after each load.
+  needsTap = false;
+  #hasAskedInTap = false;
   #sentinel = null;
   #askedAt = -Infinity;
 
@@ -16,13 +19,20 @@ export class WakeLock {
     this.#ask();
   }
 
-  async #ask() {
+  /** Call it within a tap. */
+  askInTap() {
+    if (this.#sentinel?.released !== false) this.#ask(true);
+  }
+
+  async #ask(isInTap = false) {
     this.#askedAt = performance.now();
     try {
       this.#sentinel = await navigator.wakeLock.request("screen");
-      [this.isRefused, this.#askedAt] = [false, -Infinity];
-    } catch {
-      this.isRefused = true;
+      [this.isRefused, this.needsTap, this.#hasAskedInTap, this.#askedAt] = [false, false, false, -Infinity];
+    } catch (error) {
+      this.#hasAskedInTap ||= isInTap;
+      this.needsTap = error.name === "NotAllowedError" && !this.#hasAskedInTap;
+      this.isRefused = !this.needsTap;
     }
   }
 }

@@ -1,6 +1,10 @@
 // What the page tells the walker: a heading, what to do, and sometimes a button or a link.
 
 const TRUST = { link: { href: "/trust", label: "Install the certificate" } };
+const MOBILE_DATA = [
+  "This phone is using mobile data",
+  "Turn mobile data off, and join the site's Wi-Fi. If the phone says that it has no Internet, choose to stay connected.",
+];
 
 /** These fill the screen. */
 export const MESSAGES = {
@@ -12,7 +16,8 @@ export const MESSAGES = {
   insecure: ["This address is not secure", "Scan your QR code again. Its address begins with https."],
   "no-storage": ["This page cannot keep anything", "Allow cookies and site data for this page, then reload it."],
   broken: ["Something went wrong", "Reload the page. If it happens again, show the operator this:"],
-  unreachable: ["Cannot reach the operator's computer", "Join the site's Wi-Fi. This page keeps trying."],
+  unreachable: ["Cannot reach the operator's computer", "Join the site's Wi-Fi, with mobile data off. This page keeps trying."],
+  "mobile-data": MOBILE_DATA,
   unsuitable: ["This code is not for a phone", "Show the operator this:"],
   revoked: [
     "Your code is no longer valid",
@@ -43,10 +48,11 @@ export const ADVICE = {
   refused: ["The node will not start your walk", "Show the operator this:"],
   "no-room": ["The nodes are full", "Wait here, and tell the operator. This page keeps trying."],
   offline: ["No network", "Join the site's Wi-Fi again. Your readings are kept, and sent when it is back."],
+  "mobile-data": [MOBILE_DATA[0], `${MOBILE_DATA[1]} Your readings are kept.`],
   "no-coverage": ["Out of range", "Walk back towards a node. Your readings are kept, and sent when one answers."],
   "no-answer": [
     "No node answers",
-    "Check that you are on the site's Wi-Fi, and that its certificate is installed. Your readings are kept.",
+    "Check that you are on the site's Wi-Fi with mobile data off, and that its certificate is installed. Your readings are kept.",
     TRUST,
   ],
   "state-unreachable": [
@@ -85,6 +91,11 @@ export const ADVICE = {
   "motion-silent": [
     "No motion is coming in",
     "In the browser's Settings, open Site settings, allow Motion sensors, then reload.",
+  ],
+  "wake-needs-tap": [
+    "The screen may turn itself off",
+    "That pauses the walk. The phone needs one tap from you.",
+    { button: { tap: "keep-awake", label: "Keep the screen on" } },
   ],
   "may-sleep": ["The screen may turn itself off", "That pauses the walk. Turn off battery saving, or auto-lock."],
 };

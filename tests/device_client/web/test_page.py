@@ -32,6 +32,13 @@ DeviceMotionEvent.requestPermission = async () => {
 NOTE_WAKE_LOCKS = """
 const request = navigator.wakeLock.request.bind(navigator.wakeLock);
 navigator.wakeLock.request = async (type) => (window.wakeLock = await request(type));"""
+# Safari's rule: the first after each load only during a tap.
+SAFARI_WAKE_LOCKS = """
+const request = navigator.wakeLock.request.bind(navigator.wakeLock);
+navigator.wakeLock.request = async (type) => {
+  if (!window.wakeLock && window.event?.type !== "click") throw new DOMException("needs a tap", "NotAllowedError");
+  return (window.wakeLock = await request(type));
+};"""
 # No telemetry gets through, until the page connects anew.
 MUTE_TELEMETRY = """() => {
   const send = WebSocket.prototype.send;
@@ -126,6 +133,23 @@ def test_time_hidden_or_asleep_is_a_gap_and_the_wake_lock_returns(field, new_pho
     assert hidden.data["count"] > 0
     assert 600 <= hidden.data["seconds"] < 660 and 600 <= asleep.data["seconds"] < 660
     assert max(task.latency_ms for task in field.recorded(TaskDone, "bo")) < 60_000
+
+
+def test_a_tap_regains_the_wake_lock_after_a_reload_and_mobile_data_is_named(field, new_phone):
+    phone = new_phone()
+    phone.page.add_init_script(SAFARI_WAKE_LOCKS)
+    start(phone, field, "al").until_recording()
+    assert phone.page.evaluate("wakeLock.released") is False and not phone.advice
+    phone.page.reload()
+    phone.until_advice("wake-needs-tap")
+    phone.tap("Keep the screen on")
+    phone.until(lambda: not phone.advice and phone.page.evaluate("window.wakeLock?.released === false"))
+    phone.page.evaluate("void Object.defineProperty(navigator.connection, 'type', { value: 'cellular' })")
+    phone.context.set_offline(True)
+    phone.until_advice("mobile-data")
+    phone.context.set_offline(False)
+    phone.until_recording()
+    assert_exact_after_stopping(phone, field, "al")
 
 
 def test_a_second_tab_waits_and_takes_over_when_the_first_closes(field, new_phone):
