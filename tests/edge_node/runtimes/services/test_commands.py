@@ -72,7 +72,7 @@ def test_services_that_misbehave_harm_no_other_user(image, tmp_path):
         for sign in ("no answer in 3 s", "died 3 times", "over the limit of 32 MiB", "set `network = true`"):
             run.hear(sign)
         run.press_ctrl_c()
-        run.hear("waiting for|writing the report")
+        run.hear("press Ctrl-C again")
         run.press_ctrl_c()
         run.process.wait(200)
     counts = [row["value"]["work"] for row in table(tmp_path / "trial", "results") if row["device"] == "good"]
