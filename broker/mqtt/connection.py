@@ -99,8 +99,9 @@ class Connection:
         self._client: mqtt.Client | None = None
         self._socket: Any = None
         self._handlers: dict[str, MessageHandler] = {}
-        self._unsent_bytes = 0
-        self._splitter, self._unwritten = Splitter(), b""
+        # What paho has been given since it last had nothing to write.
+        self._paho_bytes = 0
+        self._splitter, self._unwritten = Splitter(), bytearray()
         self._writing = False
         self._closed = False
         self._retry_s = _FIRST_RETRY_S
@@ -120,14 +121,15 @@ class Connection:
     ) -> bool:
         """With `more`, it may wait for `flush`."""
         client = self._client
-        if client is None or not self.up or self._unsent_bytes > _MOST_UNSENT_BYTES:
+        if client is None or not self.up or self._paho_bytes + len(self._unwritten) > _MOST_UNSENT_BYTES:
             return False
-        self._unsent_bytes += len(payload)
-        if qos or retain or self._writing or client.want_write() or not isinstance(client, FedClient):
+        if qos or retain or client.want_write() or not isinstance(client, FedClient):
+            self._paho_bytes += len(payload)
             accepted = client.publish(topic, payload, qos, retain).rc == mqtt.MQTT_ERR_SUCCESS
         else:
-            accepted, self._unwritten = True, self._unwritten + publication(topic, payload)
-        if not more or len(self._unwritten) >= _GATHER_BYTES:
+            accepted = True
+            self._unwritten += publication(topic, payload)
+        if not more or (len(self._unwritten) >= _GATHER_BYTES and not self._writing):
             self.flush()
         return accepted
 
@@ -140,8 +142,8 @@ class Connection:
             self._loop.call_soon(lambda: self._lost(self.problem) if client is self._client else None)
             return
         blocked = bool(self._unwritten) or client.want_write()
-        if not blocked:
-            self._unsent_bytes = 0
+        if not client.want_write():
+            self._paho_bytes = 0
         if blocked != self._writing:
             self._writing = blocked
             if blocked:
@@ -355,7 +357,7 @@ class Connection:
         """Our own packets first, since they are made only while paho has none waiting."""
         if self._unwritten and self._socket is not None:
             try:
-                self._unwritten = self._unwritten[self._socket.send(self._unwritten) :]
+                del self._unwritten[: self._socket.send(self._unwritten)]
             except _NOT_NOW:
                 pass
             except OSError:
@@ -386,8 +388,8 @@ class Connection:
             self._client.on_socket_close = None
         self._timer.cancel()
         self._client, self.up, self.problem = None, False, problem
-        self._unsent_bytes, self._writing, self._timed = 0, False, (None, 0.0)
-        self._splitter, self._unwritten = Splitter(), b""
+        self._paho_bytes, self._writing, self._timed = 0, False, (None, 0.0)
+        self._splitter, self._unwritten = Splitter(), bytearray()
         if self._closed:
             return
         is_eviction = was_up and problem == _CLOSED and self._loop.time() - self._up_at < _SHORT_S

@@ -161,7 +161,7 @@ class HostedDevice:
             held.forget_device(self.plan.device)
         for module, stores in before.items():
             # The walker may turn back, or the move may be tried again.
-            if stores and not self.stores(module):
+            if stores and not self.stores(module) and not self._context.pacer.has_only_fast_links:
                 held.keep_store(self.plan.device, module, stores[0])
 
     def _report(self) -> None:

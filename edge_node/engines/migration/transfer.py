@@ -15,7 +15,7 @@ from edge_node.engines.migration.chunking import (
     entry_bytes,
     is_coded,
 )
-from edge_node.engines.pacing.pacer import Departure, Urgency
+from edge_node.engines.pacing.pacer import COMPRESSING_PAYS_BELOW, HASHING_PAYS_BELOW, Departure, Urgency
 from edge_node.engines.state_mirror import Changes
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.plan import Copy
@@ -26,8 +26,6 @@ _MOST_AHEAD, _MOST_AHEAD_RELEASED = 1024, 32
 # A chunk's address, with the headers of MQTT, TCP and IP.
 _ENVELOPE_BYTES = 200
 _BRIEF_BYTES = 64 << 10
-# In bytes a second. On a faster link, a Pi takes longer to hash or to compress than to send.
-_HASHING_PAYS_BELOW, _COMPRESSING_PAYS_BELOW = 25e6, 8e6
 _URGENCIES: dict[Purpose, Urgency] = {
     "restore": Urgency.STOPPED,
     "final": Urgency.STOPPED,
@@ -198,11 +196,11 @@ class TransferSender:
         # The values of a `fill` are wanted in no fixed order.
         may_ask = is_able and cutter.may_ask and self.header.purpose != "fill"
         is_worth_asking = (
-            window.peak_rate < _HASHING_PAYS_BELOW and cutter.left_bytes > 2 * window.window_bytes
+            window.peak_rate < HASHING_PAYS_BELOW and cutter.left_bytes > 2 * window.window_bytes
         )
         if room and may_ask and (is_worth_asking or cutter.has_asked):
             cutter.ask(chunk, room)
-        is_slow = window.rate is not None and window.peak_rate < _COMPRESSING_PAYS_BELOW
+        is_slow = window.rate is not None and window.peak_rate < COMPRESSING_PAYS_BELOW
         cutter.cut(chunk, room, is_plain=is_plain if window.is_paced else True, compress=is_able and is_slow)
         self._has_more, chunk.last = cutter.has_more, not cutter.has_more
         self._sent += 1

@@ -11,6 +11,8 @@ from typing import NamedTuple, Protocol
 from edge_node.engines.pacing.congestion import CHUNK_S, FixedWindow
 from fogtrail.agenda import Alarm, Clock
 
+# In bytes a second. On a faster link, a Pi takes longer to hash or to compress than to send.
+HASHING_PAYS_BELOW, COMPRESSING_PAYS_BELOW = 25e6, 8e6
 _OWN_CHUNK_BYTES = 256 << 10
 # Timers are coarse, so chunks may leave this much ahead of their time.
 _BURST_S = CHUNK_S / 2
@@ -134,6 +136,15 @@ class Pacer:
         self._links = {
             me: PacedLink(clock, FixedWindow(_OWN_CHUNK_BYTES) if own.is_paced else own, Counter())
         }
+
+    @property
+    def has_only_fast_links(self) -> bool:
+        """As far as it has seen. Nobody would then ask what this node holds."""
+        windows = [link.window for link in self._links.values() if link.window.is_paced]
+        known = {
+            w.peak_rate >= HASHING_PAYS_BELOW for w in windows if w.rate or w.peak_rate >= HASHING_PAYS_BELOW
+        }
+        return known == {True}
 
     def link(self, node: str) -> PacedLink:
         if node not in self._links:

@@ -7,8 +7,10 @@ import pytest
 from msgspec.structs import force_setattr, replace
 
 from device_client.session.engine import Session
+from fogtrail.modules.values import encode
 from fogtrail.protocol.link_events import Unwatch, Watch
 from tests.device_client.web.scripted_session import RELOAD, ScriptedSession
+from trials.simulation.faults import rig
 from trials.simulation.faults.run import FaultRun
 from trials.simulation.faults.scenario import FAULTS_S, pattern_of
 
@@ -37,6 +39,16 @@ class Noted(Session):
 
 @pytest.mark.parametrize("seed", seeds(range(8), 200))
 def test_the_same_events_have_the_same_effects(seed, bench):
+    assert_same_in_a_storm(seed, bench)
+
+
+@pytest.mark.parametrize("seed", [0, 8], ids=["in a storm", "on a thin link"])
+def test_large_values_are_cut_and_joined_alike(seed, bench, monkeypatch):
+    monkeypatch.setattr(rig, "encode", lambda seq: encode(seq if seq % 25 else bytes(100_000)))
+    assert_same_in_a_storm(seed, bench)
+
+
+def assert_same_in_a_storm(seed, bench):
     storm = FaultRun(seed)
     for app in storm.rig.site.catalogue.values() if seed % 2 else ():
         force_setattr(app, "sensor", replace(app.sensor, max_in_flight=1 + seed % 3))
