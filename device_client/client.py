@@ -29,7 +29,7 @@ from device_client.session.events import Leave, Moved, SessionEvent
 from device_client.threaded_sampling import ThreadedSampler
 from device_client.walking import Walking
 from fogtrail.application import Application
-from fogtrail.apps.sensors import SOURCES, open_sensor
+from fogtrail.apps.sensors import SOURCES, is_paced, open_sensor
 from fogtrail.errors import InputError, RunError
 from fogtrail.meters import battery_percent, open_energy_meter
 from fogtrail.modules.loading import load_actuator, load_function
@@ -193,7 +193,8 @@ class Client:
         )
         seconds, interval_s = self._options.seconds, app.sensor.interval_ms / 1000
         count = None if seconds is None else math.ceil(round(seconds / interval_s, 6))
-        schedule = SensorSchedule(interval_s, self._site.links.sensor_ms / 1000, count, app.sensor.paced)
+        paced = is_paced(app, has_input=bool(walker.input))
+        schedule = SensorSchedule(interval_s, self._site.links.sensor_ms / 1000, count, paced)
         if app.sensor.source in SOURCES:
             return Sampler(readings, schedule, self._handle, self._slept)
         return ThreadedSampler(readings, schedule, self._handle, self._slept, self._slow_sensor)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from device_client.session.events import Sampled
+from fogtrail.apps.video.settings import CameraError
 from fogtrail.errors import RunError
 from fogtrail.modules.values import encode
 from fogtrail.modules.worker import describe
@@ -39,6 +40,8 @@ def read_sensor(readings: Iterator[object], seq: int) -> bytes | None:
         return encode(next(readings))
     except StopIteration:
         return None
+    except CameraError:
+        raise
     except Exception as error:
         raise RunError(
             "the sensor", f"failed on reading {seq}:\n{describe(error)}\n", "Mend its source."

@@ -9,9 +9,11 @@ from typing import Any
 from fogtrail.application import Application
 from fogtrail.apps import synthetic
 from fogtrail.apps.recordings.signal import Signal, Wanted
+from fogtrail.apps.video.settings import INSTALL, VIDEO, video_settings
 from fogtrail.errors import InputError, RunError
 from fogtrail.files.toml import suggestion
 
+# The built-in sources that never block. `video` is built in too, but waits for a camera or a decoder.
 SOURCES = ("counter", "ecg", "eeg", "steps")
 _UNITS = {"ecg": ("mV", 1e-3), "eeg": ("uV", 1e-6)}
 _LONGEST_INTERVAL_MS = 60_000
@@ -25,12 +27,16 @@ def open_sensor(
     What was assumed about a recording, or left out of it, is added to `notes`.
     """
     source, interval_s = app.sensor.source, app.sensor.interval_ms / 1000
+    if source == VIDEO:
+        return _frames(app, seed, input_path)
     if source not in SOURCES and not all(source.rpartition(":")):
-        fix = f'{suggestion(source, list(SOURCES))} A generator of your own is named as "file.py:function".'
+        fix = (
+            f'{suggestion(source, [*SOURCES, VIDEO])} A generator of your own is named as "file.py:function".'
+        )
         raise InputError(app.path, f"`{source}` is not a source for the sensor", fix)
     if source not in ("ecg", "eeg", "steps"):
         if input_path is not None:
-            fix = "Leave the recording out, or use the source `ecg`, `eeg` or `steps`."
+            fix = "Leave the recording out, or use the source `ecg`, `eeg`, `steps` or `video`."
             raise InputError(input_path, f"the source `{source}` of {app.name} reads no recording", fix)
         return itertools.count() if source == "counter" else _own_source(app, seed)
     if app.sensor.interval_ms > _LONGEST_INTERVAL_MS:
@@ -40,6 +46,23 @@ def open_sensor(
     if source == "steps":
         return _motion_readings(_motion(wanted, seed, input_path), interval_s)
     return _signal_readings(_signal(wanted, seed, input_path), interval_s, *_UNITS[source])
+
+
+def is_paced(app: Application, *, has_input: bool) -> bool:
+    """Whether the source sets its own times. A camera always does, and a video file never."""
+    if app.sensor.source == VIDEO:
+        return "camera" in app.sensor.params and not has_input
+    return app.sensor.paced
+
+
+def _frames(app: Application, seed: int, input_path: Path | str | None) -> Iterator[object]:
+    settings = video_settings(app)
+    try:
+        from fogtrail.apps.video.frames import open_frames
+    except ImportError as error:
+        raise InputError(app.path, f"the source `video` needs OpenCV ({error})", INSTALL) from None
+    recording = None if input_path is None else Path(input_path)
+    return open_frames(settings, app.sensor.interval_ms / 1000, seed, recording)
 
 
 def _wanted(app: Application) -> Wanted:

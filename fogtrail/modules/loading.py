@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from fogtrail.application import Application
+from fogtrail.apps.video.settings import INSTALL
 from fogtrail.errors import InputError, RunError
 from fogtrail.files.toml import suggestion
 from fogtrail.modules.importing import import_file, split_reference
@@ -146,6 +147,7 @@ def _import_failure(file: Path, error: BaseException) -> tuple[str, str]:
     fix = "Save it as UTF-8." if "null bytes" in str(what) else "Mend that line."
     if isinstance(error, ModuleNotFoundError):
         fix = f"Install `{error.name}` where fogtrail is installed, or put its file beside {file.name}."
+        fix = INSTALL if error.name in ("cv2", "onnxruntime") else fix
     return f"{file.name} cannot be imported ({type(error).__name__}: {what}{at})", fix
 
 

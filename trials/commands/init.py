@@ -15,6 +15,7 @@ from trials.planning import templates
 from trials.planning.node_import import import_nodes
 from trials.planning.paper import paper_site
 from trials.planning.validation import check_site
+from trials.planning.video_template import DEFAULT_MODEL, video_files
 
 _MOST_DEVICES = 50_000
 
@@ -22,7 +23,15 @@ _MOST_DEVICES = 50_000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", nargs="?", type=Path, default=Path(), metavar="DIR", help="where to write (default: here)")
-    add("--template", choices=("starter", "paper"), help="a small site to edit (the default), or the paper's")
+    add(
+        "--template",
+        choices=("starter", "video", "paper"),
+        help="a small site to edit (the default), the same with a person detector, or the paper's",
+    )
+    add(
+        "--model",
+        help=f"the detector: an .onnx file, one on Hugging Face, or hog (default: {DEFAULT_MODEL})",
+    )
     add("--nodes", type=Path, metavar="FILE", help="take the nodes from CSV or GeoJSON")
     add("--route", type=Path, metavar="TRACK", help="walk this track, and propose nodes that cover it")
     add(
@@ -67,6 +76,7 @@ def _check_options(args: argparse.Namespace) -> None:
     )
     applies = {"devices": at_random, "seed": at_random, "range_m": (own, "--nodes or --route")}
     applies["app"] = (own or args.template == "paper", "--template paper, --nodes or --route")
+    applies["model"] = (args.template == "video", "--template video")
     applies |= dict.fromkeys(("levels", "lat_column", "lon_column"), (args.nodes, "--nodes"))
     for name, (fits, needs) in applies.items():
         if getattr(args, name) is not None and not fits:
@@ -79,6 +89,11 @@ def _check_options(args: argparse.Namespace) -> None:
 
 def _files(args: argparse.Namespace) -> templates.Files:
     app, seed = args.app or "ecg", args.seed or 0
+    if args.template == "video":
+        files, notes = video_files(args.model)
+        for note in notes:
+            print(f"note: {note}", file=sys.stderr)
+        return files
     if args.template == "paper":
         remark = "The site of Goudarzi, Palaniswami and Buyya (2021). Its layout and slots are fogtrail's."
         return templates.site_files(paper_site(seed, args.devices or 80, app), remark)

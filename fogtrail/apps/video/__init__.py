@@ -1,0 +1,1 @@
+"""The source `video`: frames from a camera, from a file, or drawn."""
