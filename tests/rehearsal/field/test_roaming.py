@@ -36,8 +36,6 @@ _SITE = """\
 name = "park"
 apps = ["app.toml"]
 network = {{ ssid = {ssid}, country = "AU", backhaul = "{backhaul}" }}
-# Four nodes and a walker share an emulated processor.
-timing = {{ heartbeat_s = 1, silence_s = 5, retry_s = 1, checkpoint_s = 3, report_s = 0.5, start_s = 90 }}
 nodes = [
   {{ id = "gate", level = 1, lat = -37.8, lon = 144.960, uplink = "wan0" }},
   {{ id = "pond", level = 1, lat = -37.8, lon = 144.961 }},
@@ -49,10 +47,10 @@ _APPLICATION = """\
 name = "totals"
 sensor = { source = "counter", interval_ms = 500 }
 modules.near = { run = "totals.py:total", pin = 1, state_mb = 0.01 }
-modules.far = { run = "totals.py:total", pin = 2, state_mb = 0.01 }
+modules.far = { run = "totals.py:count", pin = 2, state_mb = 0.01 }
 flows = [
   { from = "sensor", to = "near", mi = 10, bytes = 500 },
-  { from = "sensor", to = "far", mi = 10, bytes = 500 },
+  { from = "near", to = "far", mi = 10, bytes = 500 },
   { from = "near", to = "actuator", mi = 0, bytes = 100 },
   { from = "far", to = "actuator", mi = 0, bytes = 100 },
 ]
@@ -64,6 +62,11 @@ import os
 def total(task, state):
     state["sum"] = state.get("sum", 0) + task.inputs["sensor"]
     return [state["sum"], os.uname().nodename]
+
+
+def count(task, state):
+    state["tasks"] = state.get("tasks", 0) + 1
+    return [state["tasks"], os.uname().nodename]
 """
 _SUPPLICANT = """\
 ctrl_interface=/run/wpa_supplicant
@@ -71,7 +74,7 @@ freq_list=2412 2437 2462
 network={{
     ssid={ssid}
     psk="{password}"
-    bgscan="simple:2:-70:60"
+    bgscan="simple:2:-55:60"
 }}
 """
 _ON_LEASE = """\
@@ -177,7 +180,7 @@ class Field:
         return re.search(r"inet (10\S+)/16", walker.run("ip -4 address"))[1]
 
     def stand_at(self, place):
-        signals = {self.first + number: -45 if name == place else -80 for number, name in enumerate(POINTS)}
+        signals = {self.first + number: -35 if name == place else -64 for number, name in enumerate(POINTS)}
         machines.set_signal(self.guest, signals)
 
     def associations(self, walker):
@@ -200,7 +203,7 @@ class Field:
             self.guest.run("sleep 2")
             return [result["value"]["near"][1] for _, result in self.results()[-6:]] == [place] * 6
 
-        assert any(is_there() for _ in range(60)), self.ada.log("device")[-20:]
+        assert any(is_there() for _ in range(20)), self.ada.log("device")[-20:]
 
     def follow_to(self, place, cause):
         """Returns how long after the association the walker knew that the controller had followed."""
@@ -339,7 +342,7 @@ def test_the_results_are_exact(field):
     found = [result for _, result in field.results()]
     sums = [(result["seq"], result["value"]["near"][0], result["value"]["far"]) for result in found]
     totals = [seq * (seq + 1) // 2 for seq in range(len(found))]
-    assert sums == [(seq, total, [total, "cloud"]) for seq, total in enumerate(totals)]
+    assert sums == [(seq, total, [seq + 1, "cloud"]) for seq, total in enumerate(totals)]
     assert field.ada.log("device")[-1][1].endswith(f"{len(found)} of {len(found)} tasks completed, 0 lost")
     times = [at for at, _ in field.results()]
     print(
