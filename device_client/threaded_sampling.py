@@ -142,7 +142,9 @@ class ThreadedSampler:
                     self._tell(self._warn, (due - late_since) / late_readings)
             self._zero += max(0.0, due - planned - _CATCH_UP_S)
             self._keep(value, due)
-            self._rest_until(min(due, self._zero + (seq + 1) * interval_s - _AHEAD_S))
+            # A quick sensor is not read while its last task is under way, since both need the interpreter.
+            rest_s = interval_s / 2 if ready_at - asked_at < interval_s / 8 else 0.0
+            self._rest_until(min(due + rest_s, self._zero + (seq + 1) * interval_s - _AHEAD_S))
 
     def _follow_sensor(self) -> None:
         """It is not asked before the walk begins, so that its first reading is as fresh as the others."""

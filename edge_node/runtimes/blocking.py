@@ -110,7 +110,7 @@ class _Client:
                 self._receive()
                 self._sandbox.connection.settimeout(self._module.timeout_s)
             if self._protocol_guard.admit(request):
-                self._sandbox.connection.sendall(self._protocol_guard.pack(request))
+                self._sandbox.connection.sendall(b"".join(self._protocol_guard.pack(request)))
             reply = self._receive() if self._protocol_guard.awaits_reply else None
         except SandboxError as error:
             reason = str(error)

@@ -7,7 +7,7 @@ import msgspec
 
 from edge_node.runtimes.sandbox import SandboxError
 from fogtrail.application import Module
-from fogtrail.modules.frames import pack
+from fogtrail.modules.frames import pack, pack_in_pieces
 from fogtrail.modules.protocol import (
     MOST_OUTPUT_BYTES,
     STAMP,
@@ -79,14 +79,14 @@ class ProtocolGuard:
     def awaits_task(self) -> bool:
         return bool(self._owed) and self._owed[0][1] is not None
 
-    def pack(self, request: ModuleRequest) -> bytes:
+    def pack(self, request: ModuleRequest) -> list[bytes]:
         """In the container's own version. Version 1 knows neither the device nor the stamps."""
         if self._version == 1 and isinstance(request, Open):
-            return pack(_OpenVersion1(request.instance, request.params))
+            return [pack(_OpenVersion1(request.instance, request.params))]
         if self._version == 1 and isinstance(request, Run):
             tasks = [(seq, {k: v for k, v in inputs.items() if k != STAMP}) for seq, inputs in request.tasks]
-            return pack(Run(request.instance, tasks))
-        return pack(request)
+            return pack_in_pieces(Run(request.instance, tasks))
+        return pack_in_pieces(request)
 
     def admit(self, request: ModuleRequest) -> bool:
         """Whether to send it. A container never hears of an instance that is not open."""

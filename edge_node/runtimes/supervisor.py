@@ -153,7 +153,8 @@ class _Module:
         if request.instance in self._held or (isinstance(request, Open) and self._lacks_memory()):
             self._held.setdefault(request.instance, []).append(request)
         elif self._protocol_guard.admit(request):
-            self.channel.write(self._protocol_guard.pack(request), more=more)
+            for piece in self._protocol_guard.pack(request):
+                self.channel.write(piece, more=more)
 
     def flush(self) -> None:
         if self.channel and not self._stopped.is_set():

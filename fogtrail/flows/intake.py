@@ -65,6 +65,8 @@ class Intake:
         self._inboxes = {source: _Inbox(source) for source in predecessors}
         self._first, *self._others = self._inboxes.values()
         self._listening = False
+        # Whether a sender keeps a large value for it, and should hear at once when it may forget that.
+        self._is_pressed = False
         self._acknowledged_position = self._acknowledged_durable = 0
         self._alarm = Alarm(end.clock, self._acknowledge_owed)
 
@@ -170,7 +172,8 @@ class Intake:
     def make_durable(self, position: int, step: int = 1) -> None:
         """Lets the senders forget what lies before `position`; at once, if that is `step` tasks further."""
         self.durable = max(self.durable, position)
-        if self.durable - self._acknowledged_durable >= step:
+        if self.durable - self._acknowledged_durable >= (1 if self._is_pressed else step):
+            self._is_pressed = False
             self._acknowledge_all()
 
     @staticmethod
@@ -215,6 +218,7 @@ class Intake:
                 item = b"".join(partial.parts), *part.item[1:], part.stamp
                 inbox.items[inbox.received] = item, self._end.clock.now
                 inbox.received += 1
+                self._is_pressed |= part.size >= BATCH_BYTES
             inbox.partials = {}
         return True
 

@@ -33,6 +33,8 @@ export class Intake {
   #inboxes;
   #alarm;
   #listening = true;
+  // Whether a sender keeps a large value for it, and should hear at once when it may forget that.
+  #isPressed = false;
   #acknowledgedPosition = 0;
   #acknowledgedDurable = 0;
 
@@ -115,7 +117,9 @@ export class Intake {
   /** Lets the senders forget what lies before `position`; at once, if that is `step` tasks further. */
   makeDurable(position, step) {
     this.durable = Math.max(this.durable, position);
-    if (this.durable - this.#acknowledgedDurable >= step) this.#acknowledgeAll();
+    if (this.durable - this.#acknowledgedDurable < (this.#isPressed ? 1 : step)) return;
+    this.#isPressed = false;
+    this.#acknowledgeAll();
   }
 
   #inboxOf(source) {
@@ -160,6 +164,7 @@ export class Intake {
     if (partial.heldBytes === size) {
       if (inbox.items.size < 2 * WINDOW) {
         inbox.items.set(inbox.received++, [[joined(partial.parts), ...account], this.#end.agenda.now]);
+        this.#isPressed ||= size >= BATCH_BYTES;
       }
       inbox.partials.clear();
     }

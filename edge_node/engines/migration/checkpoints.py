@@ -11,12 +11,15 @@ from edge_node.engines.migration.phases import MoveMachine
 from edge_node.engines.migration.transfer import StateChannel, TransferSender
 from edge_node.engines.state_mirror import Changes, size_bytes
 from fogtrail.agenda import Alarm
+from fogtrail.application import ACTUATOR
 from fogtrail.network.demand import INPUT_ENVELOPE_BYTES
 from fogtrail.protocol.plan import Assignment, Copy
 from fogtrail.protocol.state import INPUTS_KEY, Got, Holds, Mismatch, StateBody
 
 # A standby is sent its inputs this many times in `checkpoint_s`, so that it has little left to replay.
 _STANDBY_SENDS = 10
+# A checkpoint waits a little for the device to take results of this size, rather than carry them too.
+_LARGE_RESULTS_BYTES, _LOOK_AGAIN_S = 256 << 10, 0.01
 # The weight of the latest interval in the estimate of what inputs save.
 _SMOOTHING = 0.3
 
@@ -85,6 +88,7 @@ class CheckpointSender:
         self._begun_at = instance.position, instance.input_bytes
         # The first wait is cut short at random, or users who began together would always be checkpointed together.
         self._is_first_wait = True
+        self._waits_until: float | None = None
         self._feed, self._is_repeatable = _FeedChoice(context, instance, prefers_inputs), False
         # A move's destination replays from here, so the senders must keep it.
         self.held_from: int | None = None
@@ -157,8 +161,22 @@ class CheckpointSender:
             target.position = max(target.position, min(holds.position, sent_to))
             self.release()
 
+    def _awaits_device(self) -> bool:
+        context, instance = self._context, self._instance
+        is_last = list(instance.app.successors[instance.module]) == [ACTUATOR]
+        has_room = 2 * (instance.input_bytes - self._begun_at[1]) < context.settings.limits.buffer_mb * 2**20
+        if is_last and has_room and instance.outlet.log.size_bytes >= _LARGE_RESULTS_BYTES:
+            self._waits_until = self._waits_until or context.now + context.settings.timing.retry_s
+            if context.now < self._waits_until:
+                return True
+        self._waits_until = None
+        return False
+
     def _checkpoint(self) -> None:
         instance = self._instance
+        if self._awaits_device():
+            self._alarm.reset(_LOOK_AGAIN_S)
+            return
         if self._is_repeatable:
             self._feed.measure()
             self._tend_journal()

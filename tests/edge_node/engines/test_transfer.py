@@ -1,11 +1,15 @@
+import random
+
 import pytest
+from msgspec.structs import replace
 
 from edge_node.engines.migration.chunking import carried_bytes
 from edge_node.engines.migration.transfer import StateChannel
+from fogtrail.application import Sensor
 from fogtrail.protocol.records import Migration
 from fogtrail.protocol.state import Chunk
 from fogtrail.site import Links, Timing
-from tests.edge_node.engines.stage import A_TO_B, node, play, stage, street, walk
+from tests.edge_node.engines.stage import A_TO_B, chain, node, play, stage, street, walk
 from tests.edge_node.engines.test_migration import assert_as_in_one_process, heavy
 from trials.simulation.faults import workload
 
@@ -47,6 +51,13 @@ def test_a_walker_who_comes_back_brings_only_what_has_changed():
     there, back = rig.of(Migration)
     assert there.bytes > 100 * 32768 > 6 * back.bytes
     assert_as_in_one_process(rig, function)
+
+
+def test_large_results_that_the_device_soon_has_stay_out_of_checkpoints(chunks):
+    noise = random.Random(0).randbytes(1 << 20)
+    app = replace(chain("m"), sensor=Sensor(interval_ms=170))
+    rig = play(stage(street(), app, None, lambda task, state: noise), 5)
+    assert len(rig.results["w"]) == 29 and sum(kib for _, _, kib in chunks) < 1024
 
 
 @pytest.mark.parametrize(("task_s", "arrives"), [(0.007, True), (0.0101, False)])

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fogtrail.modules.frames import pack, pack_in_pieces, read_body
-from fogtrail.modules.protocol import Ran, Reply, TaskOutcome
+from fogtrail.modules.protocol import Ran, Reply, Run, TaskOutcome
 from fogtrail.modules.values import decode, encode, encode_result, to_json
 
 
@@ -49,3 +49,11 @@ def test_large_writes_are_framed_without_a_copy():
 def test_a_cut_frame_reads_as_the_end():
     frame = pack(Ran(1, []))
     assert [read_body(io.BytesIO(frame[:size]).read) for size in range(len(frame))] == [None] * len(frame)
+
+
+def test_large_inputs_and_outputs_are_framed_without_a_copy():
+    value = bytes(2 << 20)
+    for frame in (Run(3, [(7, {"a": value, "b": b"\x01"}), (8, {})]), Ran(3, [TaskOutcome(value, 5, [])])):
+        pieces = pack_in_pieces(frame)
+        assert any(piece is value for piece in pieces)
+        assert msgspec.msgpack.decode(read_body(io.BytesIO(b"".join(pieces)).read), type=type(frame)) == frame

@@ -15,8 +15,8 @@ from trials.studies.bench.figure import Figure, brief
 from trials.studies.bench.footprint import daemon_processes
 
 SIZES = {"100 kB": 100_000, "1 MB": 1_000_000, "10 MB": 10_000_000}
-# Slow enough that each value is back before the next leaves.
-_RATE_HZ = 4.0
+# Each value is back before the next leaves, and readings are not in step with the batches of telemetry.
+_RATE_HZ = 3.0
 _LOOK_EVERY_S = 0.02
 
 
