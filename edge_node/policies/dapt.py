@@ -19,8 +19,11 @@ class Dapt(Policy):
     def migrate(self, view: View, request: Request) -> None:
         """A module is decided at its own level: the cheapest move that keeps within epsilon, or none."""
         for module in request.modules:
-            if request.level_of(module) <= view.me.level:
-                move_within_epsilon(request, module, [*view.cluster, *view.children])
+            self.migrate_module(view, request, module)
+
+    def migrate_module(self, view: View, request: Request, module: str) -> None:
+        if request.level_of(module) <= view.me.level:
+            move_within_epsilon(request, module, [*view.cluster, *view.children])
 
     def next_controller(self, view: View, request: Request, mobility: Mobility) -> str | None:
         """The longest sojourn among reachable nodes, with room if any has it; else any other, at random."""

@@ -14,6 +14,8 @@ from fogtrail.files.toml import suggestion
 from fogtrail.site import Site
 
 BUILT_IN = ("dapt", "maas", "urmila", "lookahead")
+# Other readings of the paper's three, in `variants`.
+VARIANTS = ("dapt-stay", "maas-linked", "urmila-linked")
 OPTIMAL = "optimal"
 ENTRY_POINTS = "fogtrail.policies"
 
@@ -22,6 +24,8 @@ def load_policy(name: str, folder: Path = Path(), *, confined: bool = False) -> 
     """A file is relative to `folder`. With `confined`, for a name that came over the network, it must lie inside."""
     if name in BUILT_IN:
         found = getattr(importlib.import_module(f"edge_node.policies.{name}"), name.capitalize())
+    elif name in VARIANTS:
+        found = getattr(importlib.import_module("edge_node.policies.variants"), name.title().replace("-", ""))
     elif name == OPTIMAL:
         cause = "is for the simulator only, since it needs a view of the whole site"
         raise InputError(name, cause, "Use it with `fogtrail simulate`, or choose `lookahead` here.")
@@ -98,7 +102,7 @@ def _from_entry_point(name: str) -> object:
 
     installed = entry_points(group=ENTRY_POINTS)
     if name not in installed.names:
-        fix = suggestion(name, [*BUILT_IN, OPTIMAL, *sorted(installed.names)])
+        fix = suggestion(name, [*BUILT_IN, *VARIANTS, OPTIMAL, *sorted(installed.names)])
         raise InputError(name, "is not a policy", f"{fix} A policy of your own is written `my.py:Mine`.")
     try:
         return installed[name].load()

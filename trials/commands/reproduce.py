@@ -2,7 +2,7 @@
 
 import argparse
 import csv
-import sys
+import io
 from pathlib import Path
 
 from edge_node.policies.loading import from_command_line, load_policy
@@ -10,13 +10,14 @@ from fogtrail.errors import InputError
 from fogtrail.site_file import load_site
 from trials.results.store.formats import csv_text
 from trials.results.store.writer import refuse_to_overwrite
-from trials.studies.reproduction import experiments, studies
-from trials.studies.reproduction.jobs import run_jobs
+from trials.studies.reproduction import experiments, readings, studies
+from trials.studies.reproduction.jobs import SECONDS, Job, run_jobs
 from trials.studies.reproduction.report import write_report
 from trials.studies.sweeps.execution import dask_executor
 from trials.studies.sweeps.journal import JOURNAL_FILE
 
-_MOST_SEEDS = 1000
+_MOST = 1000
+_STUDIES = ("readings", "radio", "noise", "sensitivity")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,14 +36,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run them on this Dask cluster")
     add("--resume", action="store_true", help="keep what the same code has put in DIR, and run the rest")
     other = parser.add_mutually_exclusive_group().add_argument
-    other("--study", choices=("noise", "sensitivity"), help="in place of the seven experiments")
+    other("--study", choices=_STUDIES, help="in place of the seven experiments")
     other("--site", type=Path, metavar="SITE", help="compare the policies on this site instead")
+    add = parser.add_argument_group("to make a --study smaller").add_argument
+    add("--small", action="store_true", help="on 15 servers with 20 devices, not 37 with 80")
+    add("--devices", type=int, metavar="N", help="another number of devices")
+    add("--seconds", type=int, metavar="S", help=f"of each run (default: {SECONDS})")
+    add("--app", choices=experiments.APPS, help="only this one (noise and sensitivity: ecg by default)")
 
 
 def run(args: argparse.Namespace) -> int:
-    for name, value in (("--seeds", args.seeds), ("--jobs", args.jobs)):
-        if value is not None and not 1 <= value <= _MOST_SEEDS:
-            raise InputError(name, f"{value} is out of range", f"Give 1 to {_MOST_SEEDS}.")
+    for name in ("seeds", "jobs", "devices", "seconds"):
+        if (value := getattr(args, name)) is not None and not 1 <= value <= _MOST:
+            raise InputError(f"--{name}", f"{value} is out of range", f"Give 1 to {_MOST}.")
+    for name in ("small", "devices", "seconds", "app"):
+        if getattr(args, name) and not args.study:
+            raise InputError(f"--{name}", "is only for a study", "Remove it, or add --study.")
     seeds = range(args.first_seed, args.first_seed + args.seeds)
     extra = [from_command_line(name) for name in args.policy]
     policies = list(dict.fromkeys((*experiments.POLICIES, *extra)))
@@ -51,17 +60,20 @@ def run(args: argparse.Namespace) -> int:
     if len(set(map(experiments.label, policies))) < len(policies):
         raise InputError("--policy", "two files have the same name and class", "Rename one of them.")
     study = _study(args, seeds, policies, extra)
-    readings = list(experiments.readings(seeds, policies))
-    jobs = study.jobs if study else [reading.job for reading in readings]
+    wanted = list(experiments.readings(seeds, policies))
+    jobs = study.jobs if study else [reading.job for reading in wanted]
     with dask_executor(args.scheduler) as executor:
         outcomes = run_jobs(jobs, _open_folder(args.out, args.resume), args.jobs, executor)
-    if study:
-        table = [[csv_text(experiments.label(cell)) for cell in row] for row in study.table(outcomes)]
-        with (args.out / f"{args.study or 'site'}.csv").open("w", encoding="utf-8", newline="") as file:
-            for stream in (file, sys.stdout):
-                csv.writer(stream, lineterminator="\n").writerows(table)
+    if isinstance(study, readings.Readings):
+        for name, table in study.tables(outcomes).items():
+            if table[1:]:
+                _write_table(table, args.out / f"{name}.csv")
+                print(args.out / f"{name}.csv")
         return 0
-    rows = experiments.rows_of(readings, outcomes)
+    if study:
+        print(_write_table(study.table(outcomes), args.out / f"{args.study or 'site'}.csv"), end="")
+        return 0
+    rows = experiments.rows_of(wanted, outcomes)
     experiments.write_csv(rows, args.out / "results.csv")
     print(write_report(experiments.Results(rows), args.out))
     return 0
@@ -69,14 +81,35 @@ def run(args: argparse.Namespace) -> int:
 
 def _study(
     args: argparse.Namespace, seeds: range, policies: list[str], extra: list[str]
-) -> studies.Study | None:
+) -> studies.Study | readings.Readings | None:
     if args.site:
         if not load_site(args.site).walkers:
             raise InputError(args.site, "has no walkers, so nothing would happen", "Add a [[walkers]] table.")
         return studies.on_site(str(args.site.absolute()), seeds, policies)
+    devices, seconds = args.devices or (20 if args.small else 80), args.seconds or SECONDS
+    apps = [args.app] if args.app else experiments.APPS
+    bases = [Job("", app, 0, devices, seconds, "small" if args.small else "paper") for app in apps]
+    if args.study == "readings":
+        return readings.on_paper_links(bases, seeds, policies)
+    if args.study == "radio":
+        return readings.on_wifi(bases, seeds, policies)
     if args.study == "noise":
-        return studies.noise(seeds, ("dapt", "lookahead", *extra))
-    return studies.sensitivity(seeds, policies) if args.study else None
+        return studies.noise(seeds, ("dapt", "lookahead", *extra), bases[0])
+    return studies.sensitivity(seeds, policies, bases[0]) if args.study else None
+
+
+def _write_table(table: list[list[str]], path: Path) -> str:
+    """Only the names of policies are the user's text."""
+    text, names = io.StringIO(), [title in ("policy", "against") for title in table[0]]
+    csv.writer(text, lineterminator="\n").writerows(
+        [
+            csv_text(experiments.label(cell)) if is_name else cell
+            for cell, is_name in zip(row, names, strict=True)
+        ]
+        for row in table
+    )
+    path.write_text(text.getvalue(), encoding="utf-8", newline="")
+    return text.getvalue()
 
 
 def _open_folder(folder: Path, resume: bool) -> Path:

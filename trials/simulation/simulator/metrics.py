@@ -3,7 +3,7 @@
 import math
 
 from fogtrail.protocol.records import Event, Handover, Migration
-from trials.results.store.paper_metrics import paper_metrics
+from trials.results.store.paper_metrics import paper_metrics, schedules_of
 from trials.simulation.simulator.simulation import Simulation
 
 
@@ -13,9 +13,9 @@ def metrics(simulation: Simulation, until_s: float = math.inf) -> dict[str, floa
     moves = [record for record in records if isinstance(record, Migration)]
     handovers = [record for record in records if isinstance(record, Handover)]
     events = [record for record in records if isinstance(record, Event)]
-    found = _of_tasks(simulation, until_s)
+    site, found = simulation.site, _of_tasks(simulation, until_s)
     return found | {
-        **paper_metrics(simulation.site.model, found["artt_ms"], found["aect_j"], events, moves),
+        **paper_metrics(site.model, found["artt_ms"], found["aect_j"], events, moves, schedules_of(site)),
         "handovers": len(handovers),
         "unplanned_handovers": sum(handover.reason != "planned" for handover in handovers),
         "migrations": len(moves),

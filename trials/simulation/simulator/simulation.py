@@ -19,7 +19,7 @@ from edge_node.engines.context import Context
 from edge_node.engines.control.outlook import Neighbourhood, Outlook, Promises
 from edge_node.engines.node import NodeEngine
 from edge_node.policies import Policy
-from edge_node.policies.loading import BUILT_IN, OPTIMAL, load_policy
+from edge_node.policies.loading import BUILT_IN, OPTIMAL, VARIANTS, load_policy
 from fogtrail.application import SENSOR
 from fogtrail.apps.sensors import open_sensor
 from fogtrail.crowds import JOINING_S, taking_part
@@ -98,7 +98,8 @@ class Simulation:
         self.walks = {w.id: self.measured.walks.get(w.id) or open_walk(site, w) for w in site.walkers}
         # Only the built-in policies are known to act at the edge of coverage alone. Faults make reports matter,
         # and so does predicting the next node.
-        may_doze = not every_report and site.policy in (*BUILT_IN, OPTIMAL) and site.migration != "standby"
+        may_doze = not every_report and site.policy in (*BUILT_IN, *VARIANTS, OPTIMAL)
+        may_doze &= site.migration != "standby"
         may_doze &= all(fault.kind == "fail-migrations" for fault in site.faults)
         coverage, self._is_large = Coverage(site.nodes), is_large(site)
         self.devices = {w.id: self._new_device(w, self.walks[w.id], coverage, may_doze) for w in site.walkers}

@@ -12,12 +12,14 @@ import msgspec
 from msgspec.structs import replace
 
 from fogtrail.errors import RunError
-from fogtrail.protocol.records import Event
-from fogtrail.site import Fault, Site
+from fogtrail.protocol.records import Event, Migration
+from fogtrail.site import Fault, Radio, Site
 from fogtrail.site_file import load_site
-from trials.planning.paper import SLOTS, paper_site
+from trials.planning.paper import HEIGHT_M, SLOTS, WIDTH_M, paper_site
 from trials.simulation.simulator.metrics import metrics
 from trials.simulation.simulator.simulation import Simulation
+from trials.studies.reproduction.bound import lower_bound
+from trials.studies.reproduction.move_costs import other_move_costs
 from trials.studies.sweeps import checksums
 from trials.studies.sweeps.execution import Failure, execute
 from trials.studies.sweeps.journal import append, read
@@ -29,6 +31,8 @@ SECONDS = 400
 # The paper reads its cumulative figures at these times.
 TIMES_S = (100, 200, 300, 400)
 FAILING_SHARE = 0.05
+# Stands for a policy, in a job that works out the lower bound on `awct`.
+BOUND = "lower bound"
 _FORMAT = 1
 
 # For each time, the metrics until then.
@@ -46,23 +50,40 @@ class Job(msgspec.Struct, frozen=True, omit_defaults=True):
     # The paper's site; its 15 servers of the optimality experiment; or a site file.
     site: Literal["paper", "small"] | str = "paper"
     failing: bool = False
-    # Departures from the usual: `slots` on level 1, `columns`, `gps_noise_m`, `report_s`, or fields of `Model`.
+    # Departures from the usual: `slots` on level 1, `columns`, `gps_noise_m`, `report_s`, `node_mbps`, or
+    # fields of `Model`. With `radio`, walkers are on Wi-Fi. `scale` multiplies the distances and ranges.
     changes: tuple[tuple[str, float], ...] = ()
 
 
 def site_of(job: Job) -> Site:
     changes = dict(job.changes)
+    scale = changes.pop("scale", 1.0)
     if job.site == "paper":
         columns, slots = int(changes.pop("columns", 6)), (int(changes.pop("slots", SLOTS[0])), *SLOTS[1:])
-        site = paper_site(job.seed, job.devices, job.app, slots=slots, grid=(columns, 30 // columns))
+        size_m = WIDTH_M * scale, HEIGHT_M * scale
+        site = paper_site(
+            job.seed, job.devices, job.app, slots=slots, grid=(columns, 30 // columns), size_m=size_m
+        )
     elif job.site == "small":
         # The paper's density; and, as on its whole site, level 1 has slots for three instances in four.
         slots = (int(changes.pop("slots", 5)), *SLOTS[1:])
         site = paper_site(
-            job.seed, job.devices, job.app, slots=slots, grid=(3, 4), level_2_nodes=1, size_m=(1000, 800)
+            job.seed,
+            job.devices,
+            job.app,
+            slots=slots,
+            grid=(3, 4),
+            level_2_nodes=1,
+            size_m=(1000 * scale, 800 * scale),
         )
     else:
         site = load_site(Path(job.site))
+    if scale != 1:
+        nodes = (replace(node, range_m=node.range_m and node.range_m * scale) for node in site.nodes)
+        site = replace(site, nodes=tuple(nodes))
+    if changes.pop("radio", False):
+        site = replace(site, radio=Radio())
+    links = replace(site.links, node_mbps=changes.pop("node_mbps", site.links.node_mbps))
     of_walkers = {key: changes.pop(key) for key in ("gps_noise_m",) if key in changes}
     timing = replace(site.timing, report_s=changes.pop("report_s", site.timing.report_s))
     return replace(
@@ -71,6 +92,7 @@ def site_of(job: Job) -> Site:
         policy=job.policy,
         migration="precopy",
         timing=timing,
+        links=links,
         model=replace(site.model, **changes),
         walkers=tuple(replace(walker, **of_walkers) for walker in site.walkers),
         faults=(Fault("fail-migrations", share=FAILING_SHARE),) if job.failing else site.faults,
@@ -78,14 +100,18 @@ def site_of(job: Job) -> Site:
 
 
 def outcome_of(job: Job, site: Site | None = None) -> JobOutcome:
-    simulation = Simulation(site or site_of(job), job.seconds)
+    site = site or site_of(job)
+    if job.policy == BOUND:
+        return {job.seconds: {"awct": lower_bound(site, job.seconds)}}
+    simulation = Simulation(site, job.seconds)
     simulation.run()
     for record in simulation.records:
         if isinstance(record, Event) and record.kind == "policy-error":
             raise RunError(job.policy, record.text, "Try it with `fogtrail simulate` first.")
-    return {time_s: metrics(simulation, time_s) for time_s in TIMES_S if time_s < job.seconds} | {
-        job.seconds: metrics(simulation)
-    }
+    found = metrics(simulation)
+    found |= other_move_costs(site, [r for r in simulation.records if isinstance(r, Migration)], found)
+    earlier = {time_s: metrics(simulation, time_s) for time_s in TIMES_S if time_s < job.seconds}
+    return earlier | {job.seconds: found}
 
 
 class _Line(msgspec.Struct):
@@ -148,7 +174,8 @@ def _effort(request: _Request) -> float:
 def _input_checksums(jobs: list[Job]) -> dict[Job, str]:
     of_policy, of_site = functools.cache(checksums.of_policy), functools.cache(checksums.of_site)
     return {
-        job: of_policy(job.policy) + ("" if job.site in ("paper", "small") else of_site(Path(job.site)))
+        job: ("" if job.policy == BOUND else of_policy(job.policy))
+        + ("" if job.site in ("paper", "small") else of_site(Path(job.site)))
         for job in jobs
     }
 

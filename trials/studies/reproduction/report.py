@@ -53,7 +53,8 @@ def _add_claims(page: Page, results: Results) -> None:
     page.text(
         "The paper says that its technique, dapt, is lower than both baselines on each of these. Differences are "
         "paired by seed. Brackets and error bars are 95% intervals over seeds. A claim counts as reproduced when "
-        "both intervals lie below zero."
+        "both intervals lie below zero. Here the baselines have no links between nodes of one level, which is much "
+        "of dapt's lead: --study readings gives them those links."
     )
     if len(results.seeds) == 1:
         page.warning("One seed gives no intervals. Run it with --seeds 10.")
@@ -108,7 +109,7 @@ def _add_experiments(page: Page, results: Results) -> None:
         "4. Migration cost",
         "migration_cost",
         figure,
-        "The paper's cost of each move, summed over all moves.",
+        "The paper's cost: the dearest move of each schedule, summed over schedules, handovers and devices.",
         TIMES_S,
     )
     figure = _lines(results, "interruptions", ["tit"], TIMES_S, "Seconds")
@@ -120,7 +121,8 @@ def _add_experiments(page: Page, results: Results) -> None:
     page.table(["App", "Measure", "Policy", "The paper", "Ours"], claims.failure_rows(results))
     caption = (
         "20 devices and 15 servers. On each arrival and handover, optimal gives that one user the cheapest "
-        "placement that the whole site has room for. It plans neither for other users nor for the future."
+        "placement that the whole site has room for. It plans neither for other users nor for the future, so "
+        "it is no lower bound. --study readings measures each policy against one."
     )
     add("7. Optimality", "optimality", _bars(results, "optimality", _COSTS), caption)
     page.table(["Weighted cost over optimal", *APPS, "The paper"], claims.optimality_rows(results))

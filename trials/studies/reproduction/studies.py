@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from device_client.positions.selection import open_walk
 from trials.planning.coverage import WalkCoverage
 from trials.studies.reproduction.experiments import POLICIES
@@ -22,6 +24,7 @@ VARIANTS = (
     (("decision_ms", 10.0),),
 )
 _COMPARED = ("pdt_ms", "artt_ms", "handovers", "migrations", "cmwc", "tit")
+_USUAL = Job("", "ecg", 0)
 
 
 class Study(NamedTuple):
@@ -45,11 +48,22 @@ class Study(NamedTuple):
         return rows
 
 
-def noise(seeds: Sequence[int], policies: Sequence[str] = ("dapt", "lookahead")) -> Study:
+def noise(seeds: Sequence[int], policies: Sequence[str] = ("dapt", "lookahead"), base: Job = _USUAL) -> Study:
     lines: dict[tuple[str, ...], list[Job]] = {
-        (policy,): [Job(policy, "ecg", seed, changes=NOISE) for seed in seeds] for policy in policies
+        (policy,): [replace(base, policy=policy, seed=seed, changes=NOISE) for seed in seeds]
+        for policy in policies
     }
-    return Study(lines, ("policy",), ("handovers", "unplanned_handovers"), {"fewest": fewest_handovers})
+    metrics = (
+        "handovers",
+        "unplanned_handovers",
+        "artt_ms",
+        "latency_ms",
+        "migrations",
+        "cmwc",
+        "tit",
+        "lost",
+    )
+    return Study(lines, ("policy",), metrics, {"fewest": fewest_handovers})
 
 
 def fewest_handovers(job: Job) -> int:
@@ -64,10 +78,10 @@ def fewest_handovers(job: Job) -> int:
     return count
 
 
-def sensitivity(seeds: Sequence[int], policies: Sequence[str] = POLICIES) -> Study:
+def sensitivity(seeds: Sequence[int], policies: Sequence[str] = POLICIES, base: Job = _USUAL) -> Study:
     lines: dict[tuple[str, ...], list[Job]] = {
         (", ".join(f"{key} = {value:g}" for key, value in changes) or "none", policy): [
-            Job(policy, "ecg", seed, changes=changes) for seed in seeds
+            replace(base, policy=policy, seed=seed, changes=changes) for seed in seeds
         ]
         for changes in VARIANTS
         for policy in policies

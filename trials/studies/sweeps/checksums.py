@@ -12,7 +12,7 @@ import device_client
 import edge_node
 import fogtrail
 import trials
-from edge_node.policies.loading import BUILT_IN, OPTIMAL, load_policy
+from edge_node.policies.loading import BUILT_IN, OPTIMAL, VARIANTS, load_policy
 from fogtrail.site_copy import save_site
 from fogtrail.site_file import load_site
 
@@ -29,7 +29,7 @@ def of_fogtrail() -> str:
 
 def of_policy(name: str) -> str:
     """Of a user's file, or of the whole package that installs the policy."""
-    if name in (*BUILT_IN, OPTIMAL):
+    if name in (*BUILT_IN, *VARIANTS, OPTIMAL):
         return ""
     module = sys.modules[load_policy(name).__module__.partition(".")[0]]
     folders = getattr(module, "__path__", None)
