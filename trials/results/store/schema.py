@@ -104,6 +104,8 @@ class Facts(msgspec.Struct, kw_only=True):
     idle_w: float | None = None
     # Sources whose latest records the recorder could not write.
     unstored: list[str] = []
+    # By application, the modules that run side by side. Without them, every move's cost counts.
+    schedules: dict[str, list[list[str]]] = {}
 
     def digest(self, device: str) -> str:
         return hashlib.sha256(f"{self.salt}/{device}".encode()).hexdigest()

@@ -11,7 +11,7 @@ from fogtrail.files.stored import replace_file
 from fogtrail.protocol.records import Event, Handover, Migration, NodeStatus
 from trials.results.store import schema
 from trials.results.store.freshness import freshness_figures
-from trials.results.store.paper_metrics import paper_metrics
+from trials.results.store.paper_metrics import paper_metrics, schedule_numbers
 from trials.results.store.servers import server_figures
 from trials.results.store.standbys import backup_figures, standby_figures
 from trials.results.store.stored_trial import StoredTrial
@@ -172,9 +172,11 @@ def _paper(trial: StoredTrial, totals: Totals, events: list[Event], moves: list[
     modelled = math.isfinite(_mean(totals, "paper_ms"))
     time_ms = _mean(totals, "paper_ms" if modelled else "latency_ms")
     energy_j = _mean(totals, "paper_j" if modelled else "alone_j")
+    numbers = {app: schedule_numbers(schedules) for app, schedules in trial.facts.schedules.items()}
+    by_device = {name: numbers.get(device.app or "", {}) for name, device in totals.devices.items()}
     return {
         "basis": "schedules" if modelled else "latency",
-        **paper_metrics(trial.facts, time_ms, energy_j, events, moves),
+        **paper_metrics(trial.facts, time_ms, energy_j, events, moves, by_device),
         "tit": round(totals.sum("paused")),
         **trial.facts.setup.details.get("paper", {}),
     }

@@ -249,6 +249,7 @@ def _facts(folder: Path, site: Site, setup: Setup, bounded: bool) -> Facts:
         },
         time_weight=site.model.time_weight,
         energy_weight=site.model.energy_weight,
+        schedules={name: app.schedules for name, app in site.catalogue.items()},
         deadlines_ms={name: app.deadline_ms for name, app in site.catalogue.items() if app.deadline_ms},
         apps={walker.id: site.applications[walker.app].name for walker in site.walkers},
         opened_unix_s=time.time(),
