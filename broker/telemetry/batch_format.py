@@ -32,7 +32,7 @@ class Batch(msgspec.Struct, array_like=True):
     wall_s: Seconds
     # How many records this stream has had to drop so far.
     dropped: RecordCount
-    # An array of `fogtrail.records`.
+    # An array of `fogtrail.protocol.records`.
     records: Raw
 
 

@@ -39,7 +39,7 @@ def test_the_counts_agree_after_influxdb_stops_and_record_is_killed(tmp_path, aw
 
         influxd.stop()
         stopped_at = time.monotonic()
-        until(lambda: "InfluxDB is away" in [alert["title"] for alert in fleet.frame()["alerts"]])
+        until(lambda: "InfluxDB is unavailable" in [alert["title"] for alert in fleet.frame()["alerts"]])
         time.sleep(away_s / 3)
         before = shown()
         recorder.kill()

@@ -31,7 +31,7 @@ def test_a_walk_has_exact_results_through_a_reload_an_outage_and_its_controllers
         assert not phone.frames
         phone.tap("I agree, start")
         phone.until_recording("gate")
-        phone.until(lambda: phone.text("more") not in ("", "0 a minute"))
+        phone.until(lambda: phone.text("more") not in ("", "0 per minute"))
         phone.look("walking")
 
         phone.page.reload()

@@ -90,7 +90,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=positive,
         default=0.1,
         metavar="N",
-        help="its share that changes a second (default: 0.1)",
+        help="its share that changes per second (default: 0.1)",
     )
     parser.add_argument("--moves", type=_count, default=20, metavar="N", help="in each mode (default: 20)")
     parser.add_argument(

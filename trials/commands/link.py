@@ -14,7 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("file", type=Path, help="Mahimahi, two columns, JSON steps, G-NetTrack, or CSV with named columns")
     add("--rate-column", metavar="COLUMN", help="the rate in a table: a heading, or a number from 1")
     add("--unit", help="of the rates, such as kbit/s, Mbit/s or MB/s")
-    add("--time-column", metavar="COLUMN", help="the time: one column, DATE+TIME, or none for a row a second")
+    add(
+        "--time-column",
+        metavar="COLUMN",
+        help="the time: one column, DATE+TIME, or none for one row per second",
+    )
 
 
 def run(args: argparse.Namespace) -> int:

@@ -60,7 +60,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
             )
         if tasks.get("skipped") and (fresh := summary["freshness"])["delivered_hz"]:
             rows["results"] = (
-                f"{fresh['delivered_hz']:.1f} a second per user, mean age {fresh['mean_age_ms']:.1f} ms"
+                f"{fresh['delivered_hz']:.1f} per second per user, mean age {fresh['mean_age_ms']:.1f} ms"
             )
         rows["energy"] = f"{energy['per_task'] * 1000:.2f} mJ per task ({energy['kind']})"
     if summary["states_lost"]:

@@ -180,8 +180,8 @@ def calibrated_file(app: Application, costs: Costs, speed: MachineSpeed) -> str:
         peak = costs.peak_bytes.get(name)
         held = f"Its container reached {peak / 2**20:.0f} MiB." if peak else "Its container was not measured."
         parts.append(
-            f"# {costs.micros[name] / costs.tasks:.1f} microseconds a task. Its state reached "
-            f"{use.peak_bytes} bytes, and it wrote {use.written_bytes / seconds:.0f} a second.\n# {held}\n"
+            f"# {costs.micros[name] / costs.tasks:.1f} microseconds per task. Its state reached "
+            f"{use.peak_bytes} bytes, and it wrote {use.written_bytes / seconds:.0f} per second.\n# {held}\n"
             + tomli_w.dumps(
                 {
                     "modules": {

@@ -115,7 +115,7 @@ function resultTexts(task) {
   const steps = values[0] instanceof Map && values[0].get("steps");
   if (values.length === 1 && Number.isInteger(steps)) {
     const cadence = values[0].get("cadence_spm");
-    return { result: `${count(steps)} steps`, more: Number.isFinite(cadence) ? `${count(cadence)} a minute` : "" };
+    return { result: `${count(steps)} steps`, more: Number.isFinite(cadence) ? `${count(cadence)} per minute` : "" };
   }
   const text = values.map((value) => JSON.stringify(value, plain)).join(", ");
   if (text.length <= 12) return { result: text || "–", more: "" };

@@ -63,7 +63,7 @@ def volts_in(unit: str) -> float | None:
 def checked_hz(hz: float, place: object) -> float:
     if not LEAST_HZ <= hz <= MOST_HZ:
         fix = f"Correct the rate, or resample to between {LEAST_HZ} and {MOST_HZ} Hz."
-        raise InputError(place, f"has {hz:g} samples a second", fix)
+        raise InputError(place, f"has {hz:g} samples per second", fix)
     return hz
 
 

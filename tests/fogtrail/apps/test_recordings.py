@@ -189,7 +189,7 @@ def test_motion_without_gravity_is_refused(tmp_path):
         ({"r.hea": "r 1 360\nr.dat 516\n"}, "line 2: signal format 516"),
         ({"r.hea": "r 1 360\nr.dat 16\n"}, "r.dat is missing"),
         ({"r.hea": "r 1 360 5\nr.dat 16\n", "r.dat": "1234"}, "holds 2 of the 5"),
-        ({"r.hea": "r 1 1\nr.dat 16\n"}, "has 1 samples a second"),
+        ({"r.hea": "r 1 1\nr.dat 16\n"}, "has 1 samples per second"),
         ({"r.edf": "time,ecg"}, "EDF header"),
         ({"r.edf": edf(EDF_CHANNELS, EDF_RECORDS)[:-1]}, "holds 1 of 2 records"),
         ({"r.edf": edf({"EDF Annotations": 6}, [record(0)])}, "only annotations"),

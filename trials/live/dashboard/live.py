@@ -103,7 +103,7 @@ class Dashboard:
 
     def _own_alerts(self) -> Iterator[Alert]:
         for problem in self._recorder.problems:
-            title = "The disk is full" if "cannot write" in problem else "InfluxDB is away"
+            title = "The disk is full" if "cannot write" in problem else "InfluxDB is unavailable"
             yield Alert(title, "error", title, "", problem)
         if self._free_mb < _LOW_DISK_MB:
             fix = "Free some space on the recorder’s disk. Once it is full, records wait in their spools."

@@ -42,7 +42,7 @@ def problems(testbed: Testbed, points: int | None) -> list[str]:
         f"{tasks['duplicated']:,} results were repeated": tasks["duplicated"],
         "state was lost, so some results differ from an undisturbed run's": "state-lost" in kinds,
         f"{', '.join(idle)} got no result; {why}": idle,
-        f"{', '.join(testbed.casualties)} ended unasked; see {out / 'logs'}": testbed.casualties,
+        f"{', '.join(testbed.casualties)} ended unexpectedly; see {out / 'logs'}": testbed.casualties,
         f"InfluxDB does not hold one point for each task; run `{load_command(testbed)}`": is_short,
     }
     return [problem for problem, applies in checks.items() if applies]

@@ -183,7 +183,7 @@ async def _show_progress(testbed: Testbed, began_at: float) -> None:
         where = f"{elapsed_s:.0f} of {seconds:g} s" if elapsed_s < seconds else "waiting for the last results"
         counts = sum(device.completed for device in devices), sum(device.sent for device in devices)
         unheard = _unheard(testbed)
-        stale = f"; no word lately from {', '.join(unheard[:_MOST_DESCRIBED])}" if unheard else ""
+        stale = f"; no recent status from {', '.join(unheard[:_MOST_DESCRIBED])}" if unheard else ""
         log.info("[%s] %s of %s tasks completed%s", where, *(f"{count:,}" for count in counts), stale)
         for problem in testbed.recorder.problems:
             log.warning("warning: %s", problem)

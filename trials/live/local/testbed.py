@@ -87,7 +87,7 @@ class Testbed:
         self.recorder = Recorder(site, self.addressing.locate, influx=settings.influx)
         self.recorder.listen(self.observer.hear)
         self.faults = Faults(self.nodes, self.clients, self.recorder.record)
-        # Daemons and clients that ended unasked, each with its last words.
+        # Daemons and clients that ended unexpectedly, each with its last words.
         self.casualties: dict[str, str] = {}
         self.interruptions = 0
         self.summary: dict[str, Any] = {}
@@ -281,7 +281,7 @@ class Testbed:
         for name in [] if self.interruptions else ended.keys() - self.casualties.keys():
             self.casualties[name] = ended[name].last_words
             device, node = (name, None) if name in self.clients else (None, name)
-            text = f"{name} has ended unasked: {self.casualties[name]}"
+            text = f"{name} has ended unexpectedly: {self.casualties[name]}"
             self.recorder.record(Event(time.monotonic(), "crash", text, "error", device, node))
         return len(self.casualties)
 

@@ -52,7 +52,7 @@ def add_devices(
         "handovers",
         "migrations",
         "skipped",
-        "results a second",
+        "results per second",
         "mean age (ms)",
     ]
     rows: list[tuple[Cell, ...]] = [

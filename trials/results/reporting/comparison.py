@@ -26,14 +26,14 @@ _QUANTILES = {"median latency (ms)": 0.5, "p95 latency (ms)": 0.95, "p99 latency
 _DRAWN = {
     "mean latency (ms)": "mean-latency",
     "p99 latency (ms)": "p99-latency",
-    "modelled energy (mJ a task)": "energy",
+    "modelled energy per task (mJ)": "energy",
     "interrupted tasks (%)": "interrupted",
-    "handovers a walker": "handovers",
-    "downtime (ms a migration)": "downtime",
+    "handovers per walker": "handovers",
+    "downtime per migration (ms)": "downtime",
 }
 _JUDGED = {
     "mean latency (ms)": ("mean latency", "ms"),
-    "modelled energy (mJ a task)": ("modelled energy per task", "mJ"),
+    "modelled energy per task (mJ)": ("modelled energy per task", "mJ"),
 }
 
 
@@ -95,13 +95,13 @@ def _ratios(trial: Trial, totals: Totals) -> dict[str, Ratio]:
     spans_s = [sum(age.span_s for age in device.ages) for device in devices]
     parts: dict[str, tuple[list[float], list[int] | list[float]]] = {
         "mean latency (ms)": ([device.sums["latency_ms"] for device in devices], rows),
-        "modelled energy (mJ a task)": ([device.sums["energy_j"] * 1000 for device in devices], rows),
-        "measured energy (mJ a task)": (
+        "modelled energy per task (mJ)": ([device.sums["energy_j"] * 1000 for device in devices], rows),
+        "measured energy per task (mJ)": (
             [(device.measured_j or 0) * 1000 for device in devices],
             [device.measured_tasks for device in devices],
         ),
         "lost tasks (%)": ([device.lost * 100 for device in devices], [device.sent for device in devices]),
-        "results a second": (
+        "results per second": (
             [sum(age.results for age in device.ages) for device in devices],
             spans_s,
         ),
@@ -114,9 +114,12 @@ def _ratios(trial: Trial, totals: Totals) -> dict[str, Ratio]:
             [(device.deadline_missed + device.lost) * 100 for device in devices],
             [(device.rows + device.lost) * (device.app in trial.facts.deadlines_ms) for device in devices],
         ),
-        "handovers a walker": ([handovers[name] for name in names], each),
-        "migrations a walker": ([moves[name] for name in names], each),
-        "downtime (ms a migration)": ([downtime_ms[name] for name in names], [timed[name] for name in names]),
+        "handovers per walker": ([handovers[name] for name in names], each),
+        "migrations per walker": ([moves[name] for name in names], each),
+        "downtime per migration (ms)": (
+            [downtime_ms[name] for name in names],
+            [timed[name] for name in names],
+        ),
     }
     return {name: Ratio.of(names, above, below) for name, (above, below) in parts.items()}
 
@@ -191,7 +194,7 @@ def cautions(trials: list[ComparedTrial]) -> Iterator[str]:
             yield f"These trials differ in their {key}: {', '.join(kinds)}."
     durations_s = [trial.summary["duration_s"] for trial in trials]
     if max(durations_s) > 1.1 * min(durations_s):
-        yield "These trials differ in length, so their handovers and migrations a walker are not alike."
+        yield "These trials differ in length, so their handovers and migrations per walker are not comparable."
 
 
 def write_comparison(trials: list[ComparedTrial], path: Path) -> Path:
@@ -203,11 +206,11 @@ def write_comparison(trials: list[ComparedTrial], path: Path) -> Path:
     for caution in cautions(trials):
         page.warning(caution)
     page.section("Results")
-    page.text("Each figure has its 95% confidence interval, unless walkers are too few or all alike in it.")
+    page.text("Each figure has its 95% confidence interval, unless walkers are too few or do not differ.")
     page.table(*estimates_table(trials))
     if trials[1:]:
         page.section("Differences")
-        page.text("A star marks an interval that leaves out zero. Among twenty, expect one by chance.")
+        page.text("A star marks a confidence interval that excludes zero. Expect 1 in 20 by chance.")
         page.table(*differences_table(trials))
     with paper_style():
         _add_figures(page, trials)
@@ -235,10 +238,10 @@ def _add_figures(page: Page, trials: list[ComparedTrial]) -> None:
     if not curves:
         return
     page.section("Figures")
-    page.figure("latency", plots.distribution(curves), "Latency up to its 99th percentile.")
-    page.figure("latency-tail", plots.tail(curves), "Its tail, down to the slowest completed task.")
+    page.figure("latency", plots.distribution(curves), "Latency CDF, up to the 99th percentile.")
+    page.figure("latency-tail", plots.tail(curves), "Latency tail (CCDF) of all completed tasks.")
     for name, stem in _DRAWN.items():
         values = [trial.estimates[name] for trial in trials]
         if any(value.value > 0 for value in values):
             figure = plots.estimates([trial.label for trial in trials], values, name)
-            page.figure(stem, figure, f"{name[0].upper()}{name[1:]}, with 95% intervals.")
+            page.figure(stem, figure, f"{name[0].upper()}{name[1:]}, with 95% confidence intervals.")

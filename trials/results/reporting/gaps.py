@@ -30,7 +30,7 @@ def cautions(summary: dict[str, Any]) -> Iterator[str]:
     if count := summary["states_lost"]:
         yield f"Instances that lost their state: {count:,}. Later results differ from an undisturbed run's."
     if count := summary["sensor_gaps"]:
-        yield f"Spells in which a device slept or its page was hidden: {count:,}. No latency includes them."
+        yield f"Periods in which a device slept or its page was hidden: {count:,}. No latency includes them."
     if names := summary["slow_sensors"]:
         yield f"The sensors of {_some(names)} were slower than `interval_ms`. No latency includes their wait."
     if summary["energy_counts_overlap"]:
@@ -46,11 +46,11 @@ def cautions(summary: dict[str, Any]) -> Iterator[str]:
         yield "No task was completed, so there is no latency or energy to report."
     if tasks["lost"]:
         lost = f"{tasks['lost']:,} of {tasks['sent']:,} tasks have no result in this trial"
-        yield f"{lost}. Latency and energy are those of the others, and so may flatter."
+        yield f"{lost}. Latency and energy are those of the others, and so may be too low."
     if tasks["duplicated"]:
         yield f"{tasks['duplicated']:,} results reached the actuator more than once."
     if count := telemetry["unrecorded_tasks"]:
-        yield f"The devices settled {count:,} tasks whose records never arrived."
+        yield f"The devices counted {count:,} finished tasks whose records never arrived."
     if count := telemetry["dropped_records"]:
         yield f"{count:,} records were dropped at their source, because a spool or a disk was full."
     if count := telemetry["malformed"]:
@@ -84,7 +84,7 @@ def add_gaps(page: Page, trial: Trial, totals: Totals) -> None:
         for (source, _), stream in schema.read_streams(trial.database).items()
     }
     rows = [(name, *timing) for (name, _), timing in sorted(clocks.items())]
-    head = ["source", "placed in time by", "error at most (ms)"]
+    head = ["source", "clock synchronised by", "error at most (ms)"]
     page.table(head, rows[:MOST_ROWS], folded="Clocks. Latencies do not depend on them.")
 
 

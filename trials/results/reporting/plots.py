@@ -49,7 +49,7 @@ def distribution(curves: dict[str, Totals], profile: Profile | None = None) -> F
             )
             labels.append(short(profile.devices[index], 10))
     _latency_axis(axes, curves, 0.99)
-    axes.set(ylabel="tasks at least this fast (%)", ylim=(0, 102))
+    axes.set(ylabel="CDF (% of tasks)", ylim=(0, 102))
     if len(lines) > 1:
         style.legend_above(figure, lines, labels, 4 if profile else 2)
     return figure
@@ -65,7 +65,7 @@ def tail(curves: dict[str, Totals]) -> Figure:
         latencies_ms = totals.quantiles_ms((totals.rows - slower) / max(1, totals.rows - 1))
         lines.append(_curve(axes, index, latencies_ms, slower / totals.rows * 100))
     _latency_axis(axes, curves, 1.0)
-    axes.set(ylabel="tasks at least this slow (%)", yscale="log", ylim=(rarest * 70, 140))
+    axes.set(ylabel="CCDF (% of tasks)", yscale="log", ylim=(rarest * 70, 140))
     decades = 10.0 ** np.arange(2, np.log10(rarest * 70), -1)
     axes.yaxis.set_major_locator(FixedLocator(decades.tolist()))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.9f}".rstrip("0").rstrip(".")))

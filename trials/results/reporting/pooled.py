@@ -216,7 +216,7 @@ def write_pooled(pooled: PooledRuns, title: str, path: Path, figures: Path, repe
     if compared := [group for group, rivals in pooled.groups.items() if len(rivals) > 1]:
         page.section("Differences")
         page.text(
-            "Paired by seed. A star marks an interval that leaves out zero. Among twenty, expect one by chance."
+            "Paired by seed. A star marks a confidence interval that excludes zero. Expect 1 in 20 by chance."
         )
         for group in compared:
             (first, *others), rows = pooled.differences_table(group)
@@ -227,7 +227,7 @@ def write_pooled(pooled: PooledRuns, title: str, path: Path, figures: Path, repe
     page.text(
         "Each run is one observation, and intervals use Student's t. A percentile is the mean of the runs' own. "
         "Runs with the same seed have the same walks, so a difference is taken seed by seed, on the seeds that "
-        "both sides finished. A verdict names a winner only if its interval against every rival leaves out zero."
+        "both sides finished. A verdict names a winner only if its interval against every rival excludes zero."
     )
     if repeat:
         page.text("This runs it all again, from the files that are kept in its folder:")

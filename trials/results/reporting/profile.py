@@ -26,7 +26,7 @@ PARTS = ("link", "queue", "module")
 
 @dataclass
 class WalkProfile:
-    """A device's fixes, thinned, with the tasks that fell due on each step between two of them."""
+    """A device's fixes, thinned, with the tasks that started on each step between two of them."""
 
     times_s: Floats
     lats: Floats

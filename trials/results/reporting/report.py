@@ -21,7 +21,7 @@ from trials.results.store.reader import Trial
 from trials.results.store.summary import save_summary, summarise
 from trials.results.store.totals import Totals, count
 
-MODES = {"simulated": "Simulated", "emulated": "Emulated on one machine", "field": "Taken in the field"}
+MODES = {"simulated": "Simulated", "emulated": "Emulated on one machine", "field": "Recorded in the field"}
 _PAPER = {
     "pdt_ms": ("placement deployment time", "PDT", "ms"),
     "artt_ms": ("average response time of tasks", "ARTT", "ms"),
@@ -76,7 +76,7 @@ def _compose(trial: Trial, totals: Totals, summary: dict[str, Any]) -> Page:
         _add_freshness(page, summary)
     if site and (walks := profile.walks if profile else read_walks(trial)):
         page.section("Walks")
-        caption = "Each walk, coloured by the mean latency of the tasks that fell due on each step."
+        caption = "Each walk, coloured by the mean latency of the tasks that started on each segment."
         caption += f" The first {MOST_WALKS} devices are shown." * (len(totals.devices) > MOST_WALKS)
         page.figure("walks", walk_map(site, walks, handovers), caption)
     if profile:
@@ -128,7 +128,7 @@ def _add_latency(
 ) -> None:
     page.section("Latency")
     how = "by the simulator's model" if summary["mode"] == "simulated" else "on the device's own clock"
-    page.text(f"From the moment a reading was due to the arrival of its result, {how}.")
+    page.text(f"From a sensor reading's scheduled time to the arrival of its result, {how}.")
     head, figures = [f"{name} (ms)" for name in summary["latency_ms"]], [*summary["latency_ms"].values()]
     if summary["tasks"]["lost"]:
         everything = [summary["latency_with_lost_ms"].get(name) for name in summary["latency_ms"]]
@@ -141,10 +141,12 @@ def _add_latency(
         missed = f"{deadline['missed']:,} of {deadline['tasks']:,} tasks ({number(deadline['share'] * 100)}%)"
         page.text(f"{missed} missed their deadline ({limits}). A lost task counts as a miss.")
     width = number(float(profile.edges_s[1] - profile.edges_s[0]), "s")
-    caption = f"Latency of all devices' tasks by when they fell due, in bins of {width}."
+    caption = f"Latency of all devices' tasks by their start time, in bins of {width}."
     page.figure("timeline", plots.timeline(profile, handovers, moves, events), caption)
-    page.figure("latency", plots.distribution({"all": totals}, profile), "Latency up to its 99th percentile.")
-    page.figure("latency-tail", plots.tail({"all": totals}), "Its tail, down to the slowest completed task.")
+    page.figure(
+        "latency", plots.distribution({"all": totals}, profile), "Latency CDF, up to the 99th percentile."
+    )
+    page.figure("latency-tail", plots.tail({"all": totals}), "Latency tail (CCDF) of all completed tasks.")
 
 
 def _add_freshness(page: Page, summary: dict[str, Any]) -> None:
@@ -154,18 +156,18 @@ def _add_freshness(page: Page, summary: dict[str, Any]) -> None:
         "The age is the time since the reading behind a user's newest result, averaged over time. Unlike latency, "
         "it rises when readings are skipped or lost. The rate is one user's."
     )
-    head = ["readings", "skipped", "results a second", "mean age (ms)", "peak age (ms)"]
+    head = ["readings", "skipped", "results per second", "mean age (ms)", "peak age (ms)"]
     page.table(head, [[(tasks["sent"] or 0) + tasks["skipped"], tasks["skipped"], *figures.values()]])
 
 
 def _add_time_spent(page: Page, profile: Profile, simulated: bool) -> None:
-    page.section("Where the time went")
+    page.section("Latency breakdown")
     caption = "Along each task's critical path. Time in neither a queue nor a module counts as link."
     page.figure("time-spent", plots.time_spent(profile), caption)
     tasks, predicted_ms, measured_ms, error_ms = profile.predictions.sum(axis=1).tolist()
     against = "simulated" if simulated else "measured"
     if tasks:
-        caption = f"The cost model against {against} latency. A dot holds the tasks with one prediction, and "
+        caption = f"The cost model against {against} latency. Each dot is the tasks with one prediction, and "
         page.figure("prediction", plots.prediction(profile), caption + "grows with their number.")
     groups = [(name, round(n), *(ms / n for ms in sums)) for name, (n, *sums) in profile.parts.items() if n]
     page.table(["tasks", "count", *(f"{part} (ms)" for part in PARTS)], groups)
@@ -249,11 +251,11 @@ def _add_energy(page: Page, totals: Totals, summary: dict[str, Any]) -> None:
     text = "Modelled energy is the site's power constants times the time that a device computed, sent and waited. "
     text += "" if summary["energy_counts_overlap"] else "A second in which several tasks waited counts once. "
     if measured or nodes:
-        page.text(text + "A sensor measures all that it powers, idle or busy, so the two are not alike.")
+        page.text(text + "A sensor measures all that it powers, idle or busy, so the two are not comparable.")
     else:
         page.text(text + "No sensor measured energy in this trial.")
     page.table(["of", "kind", "total (J)", "per task (mJ)"], rows)
-    page.figure("energy", plots.energy(totals), "Each device's mean energy for a task.")
+    page.figure("energy", plots.energy(totals), "Each device's mean energy per task.")
 
 
 def _add_paper(page: Page, summary: dict[str, Any]) -> None:

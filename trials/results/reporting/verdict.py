@@ -51,7 +51,7 @@ def verdicts(
         others = "; the rest lost none" if len(losers) < len(lost_percent) else ""
         yield (
             f"Tasks were lost ({', '.join(losers)}{others}). "
-            "Latency and energy count only completed tasks, so they may flatter whichever lost most."
+            "Latency and energy count only completed tasks, so they may favour whichever lost most."
         )
     for figure, (unit, values, difference) in figures.items():
         if sentence := lowest(figure, unit, values, difference, units):

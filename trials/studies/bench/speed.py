@@ -59,11 +59,11 @@ async def task_rate(bench: Bench) -> AsyncIterator[Figure]:
             await walk(testbed)
         latency_ms = tasks_of(testbed).latency_ms
         backlog_ms = float(np.median(latency_ms[-len(latency_ms) // 10 :]))
-        log.info("%s tasks a second: the last ones took %s ms", brief(rate_hz), brief(backlog_ms))
+        log.info("%s tasks per second: the last ones took %s ms", brief(rate_hz), brief(backlog_ms))
         if testbed.summary["tasks"]["lost"] or backlog_ms > _BACKLOG_MS:
             break
         reached_hz = site.catalogue["chain"].rate_hz
-    note = f"{brief(reached_hz)} a second; bare echo {brief(statistics.median(bare_hz))}"
+    note = f"{brief(reached_hz)} per second; bare echo {brief(statistics.median(bare_hz))}"
     yield Figure.of(
         "sustained task rate, one empty module",
         "× echo",

@@ -136,7 +136,7 @@ def test_the_recorders_own_troubles_are_alerts(site, broker, tmp_path, monkeypat
     monkeypatch.setattr(live.shutil, "disk_usage", lambda _: SimpleNamespace(free=2e8))
     with Room(site, lambda _: broker, trial=tmp_path / "trial", influx=away) as room:
         room.tell(task(0, 0))
-        until(lambda: alert_titles(room) == ["InfluxDB is away", "The disk is nearly full"])
+        until(lambda: alert_titles(room) == ["InfluxDB is unavailable", "The disk is nearly full"])
         monkeypatch.setattr(room.recorder, "_write", refuse)
         room.tell(task(0, 1))
         until(lambda: alert_titles(room)[0] == "The disk is full")

@@ -26,7 +26,7 @@ export function drawCharts({ chart, walkers, site, events }, view) {
     ticks: handovers.map(({ t }) => t),
   });
   const measured = chart.points.some((point) => point[4] !== null) ? [{ name: "measured", column: 4, colour: ORANGE }] : [];
-  draw("energy", "Energy a task (mJ)", chart, { curves: [{ name: "modelled", column: 3, colour: GREEN }, ...measured] });
+  draw("energy", "Energy per task (mJ)", chart, { curves: [{ name: "modelled", column: 3, colour: GREEN }, ...measured] });
 }
 
 function draw(id, title, chart, { curves, deadline = null, ticks = [] }) {

@@ -6,7 +6,7 @@ import { badge, figure, nameOf, walkerColours, whole } from "../words.js";
 const HEALTH = [
   { title: "CPU", field: "cpu_percent", unit: "%", high: 90 },
   { title: "memory", field: "memory_percent", unit: "%", high: 90 },
-  { title: "heat", field: "temperature_c", unit: " °C", high: 80 },
+  { title: "temp.", field: "temperature_c", unit: " °C", high: 80 },
   { title: "lag", field: "lag_ms", unit: " ms", high: 100 },
 ];
 const IN_TROUBLE = ["silent", "lost", "no-fix", "no-coverage", "no-room", "overdue"];
