@@ -44,7 +44,7 @@ def read_sensor(readings: Iterator[object], seq: int) -> bytes | None:
         raise
     except Exception as error:
         raise RunError(
-            "the sensor", f"failed on reading {seq}:\n{describe(error)}\n", "Mend its source."
+            "the sensor", f"failed on reading {seq}:\n{describe(error)}\n", "Fix its source."
         ) from None
 
 

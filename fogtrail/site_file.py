@@ -104,7 +104,7 @@ def _with_radio(file: TomlFile, site: SiteFile) -> SiteFile:
             )
         if mbps < slow:
             file.fail(
-                keys, f"the rate falls as the signal rises to {dbm:g} dBm", "Mend that row, or remove it."
+                keys, f"the rate falls as the signal rises to {dbm:g} dBm", "Fix that row, or remove it."
             )
     if rates and not rates[-1][1]:
         file.fail(keys, "no signal gives a link", "Add a rate above 0 Mbit/s.")

@@ -16,7 +16,7 @@ from broker.server.process import free_port as free_port
 
 NOT_INSTALLED = "Mosquitto is not installed"
 MEND_MOSQUITTO = (
-    "Mend it, or put another Mosquitto 2 first on PATH. "
+    "Fix it, or put another Mosquitto 2 first on PATH. "
     "If AppArmor denies it a file, allow that folder in /etc/apparmor.d/local/mosquitto."
 )
 _TRIAL_START_S = 20.0

@@ -127,7 +127,9 @@ class Dataflow:
         else:
             if self._dropping_from is None:
                 self._dropping_from = seq
-                why = "its buffer is full. Raise `limits.buffer_tasks` or `buffer_mb`, or mend the coverage"
+                why = (
+                    "its buffer is full. Raise `limits.buffer_tasks` or `buffer_mb`, or improve the coverage"
+                )
                 why = (
                     f"a reading takes {len(value):,} bytes, over the limit of 16 MiB. Have the sensor send less"
                     if len(value) > MOST_OUTPUT_BYTES

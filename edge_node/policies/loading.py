@@ -91,7 +91,7 @@ def _execute(name: str, path: Path, source: bytes) -> ModuleType:
             frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
         ]
         where = f" at line {lines[-1]}" if lines else ""
-        fix = "Mend the file. It must stand alone, since only this one file is copied to the nodes."
+        fix = "Fix the file. It must stand alone, since only this one file is copied to the nodes."
         raise InputError(name, f"cannot be imported{where} ({type(error).__name__}: {error})", fix) from None
     return module
 
@@ -108,7 +108,7 @@ def _from_entry_point(name: str) -> object:
         return installed[name].load()
     except Exception as error:
         cause = f"cannot be imported from {installed[name].value} ({type(error).__name__}: {error})"
-        raise InputError(name, cause, "Mend or reinstall its package.") from None
+        raise InputError(name, cause, "Fix or reinstall its package.") from None
 
 
 def _is_policy(value: object) -> bool:

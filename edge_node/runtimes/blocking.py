@@ -137,4 +137,4 @@ class _Client:
 
 
 def _ended(place: str, reason: str) -> RunError:
-    return RunError(place, reason, "Mend the module, and run it again.")
+    return RunError(place, reason, "Fix the module, and run it again.")

@@ -165,6 +165,6 @@ def _own_source(app: Application, seed: int) -> Iterator[object]:
         except InputError:
             raise
         except Exception as error:
-            raise RunError(place, describe(error), "Mend the sensor's function.") from None
+            raise RunError(place, describe(error), "Fix the sensor's function.") from None
 
     return readings()

@@ -137,7 +137,7 @@ class TomlFile:
 
     def _syntax_error(self, problem: str) -> InputError:
         found = re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", problem)
-        fix = 'Mend it: text needs "straight quotes", decimals a point, and paths forward slashes.'
+        fix = 'Fix it: text needs "straight quotes", decimals a point, and paths forward slashes.'
         if found is None:
             return InputError(self.path, f"is not valid TOML ({problem})", fix)
         line = self._text.split("\n")[int(found[2]) - 1]

@@ -79,7 +79,7 @@ def _line_by_line(
             continue
         if not re.fullmatch(r"\d{1,18}", bare):
             source.fail(
-                f"{bare!r:.40} is not a millisecond, as Mahimahi's lines are", f"Mend the line. {_IF_RATES}"
+                f"{bare!r:.40} is not a millisecond, as Mahimahi's lines are", f"Fix the line. {_IF_RATES}"
             )
         if int(bare) < last_ms:
             if unended and source.at == first_line + len(lines) - 1 and len(bare) < len(str(last_ms)):

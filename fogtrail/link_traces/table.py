@@ -119,7 +119,7 @@ def _steps(times: TableTimes, rows: Columns, table: Table) -> tuple[Sequence[int
     starts, durations_s, last_s = array("L"), array("d"), None
     for row, time_s in enumerate(times.times_s):
         if time_s is None:
-            source.fail_at(rows.lines[row], "the row has no time", "Mend or remove it.")
+            source.fail_at(rows.lines[row], "the row has no time", "Fix or remove it.")
         if last_s is not None and time_s < last_s:
             cause = f"the time goes back by {last_s - time_s:g} s"
             source.fail_at(rows.lines[row], cause, "Sort the rows, or split the file here.")

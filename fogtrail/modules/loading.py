@@ -33,7 +33,7 @@ def load_function(app: Application, module_name: str) -> Function:
                 target = target(decode(encode(app.modules[module_name].params)))
         except (Exception, SystemExit) as error:
             cause = f"`{target.__name__}(params)` failed:\n{describe(error)}\n"
-            raise RunError(f"{app.path}, module {module_name}", cause, "Mend it, or its params.") from None
+            raise RunError(f"{app.path}, module {module_name}", cause, "Fix it, or its params.") from None
     function = _with_siblings(target, show_siblings)
     return _environment(variables)(function) if variables else function
 
@@ -144,7 +144,7 @@ def _import_failure(file: Path, error: BaseException) -> tuple[str, str]:
     where = [line.strip() for line in describe(error).splitlines() if line.startswith('  File "')]
     at = f" at {where[-1].removeprefix('File ').split(', in ')[0]}".replace('"', "") if where else ""
     what = error.msg if isinstance(error, SyntaxError) else error
-    fix = "Save it as UTF-8." if "null bytes" in str(what) else "Mend that line."
+    fix = "Save it as UTF-8." if "null bytes" in str(what) else "Fix that line."
     if isinstance(error, ModuleNotFoundError):
         fix = f"Install `{error.name}` where fogtrail is installed, or put its file beside {file.name}."
         fix = INSTALL if error.name in ("cv2", "onnxruntime") else fix

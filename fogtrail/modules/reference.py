@@ -71,7 +71,7 @@ class Pipeline:
         try:
             encoded = encode(reading)
         except (TypeError, ValueError, OverflowError) as error:
-            raise InputError(place, f"reading {seq} cannot be sent: {error}", "Mend the sensor.") from None
+            raise InputError(place, f"reading {seq} cannot be sent: {error}", "Fix the sensor.") from None
         if len(encoded) > MOST_OUTPUT_BYTES:
             cause = f"reading {seq} takes {len(encoded):,} bytes, over the limit of 16 MiB"
             raise InputError(place, cause, "Send smaller readings more often.")
@@ -95,7 +95,7 @@ def run_application(
             if outcome.error is None:
                 continue
             if on_error is None:
-                raise RunError(f"{app.path}, module {name}, task {seq}", outcome.error, "Mend the module.")
+                raise RunError(f"{app.path}, module {name}, task {seq}", outcome.error, "Fix the module.")
             on_error(seq, name, outcome.error)
         if ACTUATOR in values:
             yield seq, decode(values[ACTUATOR])

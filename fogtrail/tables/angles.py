@@ -20,7 +20,7 @@ def plain_number(text: str, source: SourceFile) -> float:
         # Some apps write numbers in the phone's language.
         return float(text.replace(",", ".").replace("−", "-"))
     except ValueError:
-        source.fail(f"{text!r:.40} is not a number", "Mend or remove that point.")
+        source.fail(f"{text!r:.40} is not a number", "Fix or remove that point.")
 
 
 def angle(text: str, letters: str, hemisphere: str = "") -> float:

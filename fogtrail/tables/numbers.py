@@ -107,7 +107,7 @@ class NumberColumn:
                 self._source.fail(cause, "Save the numbers with no thousands separator, and a decimal point.")
             text = text.replace(either[1], "")
         if (number := number_in(text)) is None:
-            self._source.fail(f"{cell[:40]!r} is not a usable number", "Mend or remove the line.")
+            self._source.fail(f"{cell[:40]!r} is not a usable number", "Fix or remove the line.")
         return number * scale
 
     def _without_unit(self, cell: str) -> tuple[str, float]:

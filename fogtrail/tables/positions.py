@@ -126,7 +126,7 @@ class PositionTable:
         usual = sum(not any(row[table.width :]) for row in table.top_rows)
         if 2 * usual >= len(table.top_rows) and number_in(cells[table.width]) is not None:
             self._source.fail(
-                cause, "Put quotation marks around text that holds the separator, or mend the line."
+                cause, "Put quotation marks around text that holds the separator, or fix the line."
             )
 
     def _to_degrees(self, found: Positions, lettered: bool) -> Callable[[float], float] | None:

@@ -155,7 +155,7 @@ class Table:
 
     def check_width(self, cells: list[str]) -> None:
         if len(cells) > self.width and any(cells[self.width :]) and not COMMENT.match(cells[self.width]):
-            fix = "Mend the line. With decimal commas, separate the columns with semicolons."
+            fix = "Fix the line. With decimal commas, separate the columns with semicolons."
             self.source.fail(f"has more than {self.width} columns", fix)
 
     def rows(self, needed: Collection[int] = ()) -> Iterator[list[str]]:

@@ -31,7 +31,7 @@ def _read_points(text: str, tag: str, track: TrackBuilder) -> None:
             if fixed:
                 lat, lon = (element.attributes.get(name) for name in ("lat", "lon"))
                 if lat is None or lon is None:
-                    track.fail("a point lacks `lat` or `lon`", "Mend or remove it.")
+                    track.fail("a point lacks `lat` or `lon`", "Fix or remove it.")
                 track.add(plain_number(lat, track), plain_number(lon, track), time_s, accuracy_m)
             else:
                 track.skip("with no fix")

@@ -32,9 +32,7 @@ def documents(text: str, source: SourceFile) -> list[Any]:
         except RecursionError:
             source.fail(f"is nested deeper than the limit of {DEEPEST_NESTING}", "Export it again.")
         except ValueError as error:
-            source.fail(
-                f"is cut short or is not valid JSON ({error})", "Mend that place, or export it again."
-            )
+            source.fail(f"is cut short or is not valid JSON ({error})", "Fix that place, or export it again.")
         found.append(document)
     return found
 

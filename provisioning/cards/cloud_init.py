@@ -9,7 +9,7 @@ from fogtrail.errors import InputError
 from provisioning.cards import firstrun
 from provisioning.cards.wifi import Wifi
 
-_FIX = "Mend it, or remove it and run this again."
+_FIX = "Fix it, or remove it and run this again."
 _SECRET_KEYS = {"passwd", "password", "hashed_passwd", "plain_text_passwd", "chpasswd", "ssh_keys"}
 # They have run once by then, and may hold tokens.
 _SPENT_KEYS = {"runcmd", "write_files"}

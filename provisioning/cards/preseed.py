@@ -26,7 +26,7 @@ def read(text: str, place: str) -> Preset:
     except (ValueError, RecursionError) as error:
         # Not the whole message, which may quote a password.
         line = re.search(r"at line (\d+)", str(error))
-        fix = "Mend it, or remove it and run this again."
+        fix = "Fix it, or remove it and run this again."
         raise InputError(f"{place}, line {line[1]}" if line else place, "is not valid TOML", fix) from None
 
     def setting(table: str, key: str) -> str | None:

@@ -174,5 +174,5 @@ class Rollout:
     def _failure(self, machine: Machine, answer: InstallerReply, cause: str, fix: str = "") -> RunError:
         for line in answer.said.splitlines()[-_SHOWN_LINES:]:
             log.warning("  %s", line)
-        fix = fix or f"Mend the cause, and run this again. The whole log is {self._ansible.log_file}."
+        fix = fix or f"Fix the cause, and run this again. The whole log is {self._ansible.log_file}."
         return RunError(machine.name, cause, fix)

@@ -71,6 +71,6 @@ def _secret(path: Path, make: Callable[[], str]) -> str:
         store(path, f"{make()}\n".encode(), 0o600)
     secret = read_text(path, 1).strip("\n")
     if not re.fullmatch(r"[ -~]{8,63}", secret):
-        fix = "Mend it, or remove it to have a new one made."
+        fix = "Fix it, or remove it to have a new one made."
         raise InputError(path, "is not one line of 8 to 63 ASCII characters", fix)
     return secret

@@ -90,7 +90,7 @@ def _actuate(app: Application, actuator: Callable[[int, Any], object], seq: int,
     try:
         actuator(seq, decode(value))
     except Exception as error:
-        raise RunError(f"{app.path}, actuator, result {seq}", describe(error), "Mend the actuator.") from None
+        raise RunError(f"{app.path}, actuator, result {seq}", describe(error), "Fix the actuator.") from None
 
 
 @contextlib.contextmanager

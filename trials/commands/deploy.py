@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
         if outcome.state == "unreachable":
             missed.append(outcome.machine.id)
     if missed:
-        fix = f"Once that is mended: fogtrail deploy {args.fleet} {' '.join(missed)}"
+        fix = f"Once that is fixed: fogtrail deploy {args.fleet} {' '.join(missed)}"
         raise RunError(", ".join(missed), "could not be reached over SSH, so nothing changed there", fix)
     return 0
 

@@ -117,9 +117,7 @@ def _send(folder: Path, influx: Influx, again: bool) -> None:
             log.info("leaving out what was sent there before; --again sends that too")
         refusals = influx_export.load(folder, client, afresh=not resumes, on_write=progress, wait=wait)
     if refusals:
-        raise RunError(
-            influx.url, f"some points were refused: {refusals[0]}", "Mend that, and load it again."
-        )
+        raise RunError(influx.url, f"some points were refused: {refusals[0]}", "Fix that, and load it again.")
     print(f"{sent:,} points sent to `{influx.database}` at {influx.url}, tagged trial={trial.facts.id}")
 
 

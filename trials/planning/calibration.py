@@ -148,7 +148,7 @@ def measure_costs(
         values, outcomes = pipeline.run(seq, reading)
         for name, outcome in outcomes.items():
             if outcome.error is not None:
-                fix = "Mend the module; a task that fails says nothing of its cost."
+                fix = "Fix the module; a task that fails says nothing of its cost."
                 raise RunError(f"{app.path}, module {name}, task {seq}", outcome.error, fix)
             costs.micros[name] += outcome.micros
             costs.state[name].add(outcome.writes)

@@ -86,7 +86,7 @@ class _NodeList:
             try:
                 nodes.append(msgspec.convert(fields, Node))
             except msgspec.ValidationError as error:
-                self._file.fail(str(error).replace("`$.", "`"), "Mend that value.")
+                self._file.fail(str(error).replace("`$.", "`"), "Fix that value.")
         return nodes
 
     def _texts(self, role: str | None, *names: str) -> list[str | None]:

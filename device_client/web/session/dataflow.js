@@ -241,7 +241,7 @@ export class Dataflow {
     const why =
       sizeBytes > MOST_VALUE_BYTES
         ? `a reading takes ${sizeBytes.toLocaleString("en")} bytes, over the limit of 16 MiB. Have the sensor send less`
-        : "its buffer is full. Raise `limits.buffer_tasks` or `buffer_mb`, or mend the coverage";
+        : "its buffer is full. Raise `limits.buffer_tasks` or `buffer_mb`, or improve the coverage";
     const text = `${device} is dropping tasks: ${why}.`;
     this.#agenda.emit({ type: "Event", t, kind: "tasks-dropped", text, level: "error", device, data: {} });
   }

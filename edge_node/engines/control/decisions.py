@@ -115,5 +115,5 @@ class Decider:
 
 def report_policy_error(context: Context, device: str) -> None:
     """No other policy steps in, since its choices would be published under this one's name."""
-    text = f"the policy {type(context.policy).__name__} raised an error. Mend it:\n{traceback.format_exc()}"
+    text = f"the policy {type(context.policy).__name__} raised an error. Fix it:\n{traceback.format_exc()}"
     context.note("policy-error", text, "error", device)

@@ -82,4 +82,4 @@ class BlockingService:
 
     def _check(self, reply: Loaded | Ran | None) -> None:
         if isinstance(reply, Ended):
-            raise RunError(self._place, reply.reason, "Mend the service, and run it again.")
+            raise RunError(self._place, reply.reason, "Fix the service, and run it again.")

@@ -35,7 +35,7 @@ class TimeColumn:
             value = math.nan
         if math.isnan(value):
             cause = f"{cell[:40]!r} is not a time, like 1.25, 0:01.250 or 2025-01-31T09:00:01.250"
-            self._table.source.fail(cause, "Mend or remove the line.")
+            self._table.source.fail(cause, "Fix or remove the line.")
         return value
 
     def elapsed_s(self, times: Sequence[float], hz: float | None, longest_step_s: float) -> "array[float]":

@@ -81,7 +81,7 @@ class RecordingTable:
         for column in values:
             for row in (row for row, value in enumerate(column) if abs(value) >= MOST_VALUE):
                 source.fail_at(
-                    lines[row], f"{column[row]:g} is not a usable number", "Mend or remove the line."
+                    lines[row], f"{column[row]:g} is not a usable number", "Fix or remove the line."
                 )
         source.at = 0
         times_s = clock.elapsed_s(times, self.stated_hz, longest_step_s) if clock else None

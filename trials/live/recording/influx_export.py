@@ -258,7 +258,7 @@ class InfluxExport:
         try:
             for reason in load(folder, client, on_write=self._progressed, wait=self._wait):
                 self._refused = (
-                    f"InfluxDB refused some points ({reason}). Mend that, then `fogtrail trial load`."
+                    f"InfluxDB refused some points ({reason}). Fix that, then `fogtrail trial load`."
                 )
         except (InputError, OSError, sqlite3.Error) as error:
             if folder.exists():

@@ -87,7 +87,7 @@ def read_samples(path: Path, options: SurveyOptions) -> tuple[SignalSamples, lis
         if dbm > 0:
             source.fail(f"a signal of {dbm:g} is not in dBm", "Give dBm, which are below zero, as in -67.")
         if mbps < 0:
-            source.fail(f"the throughput {mbps:g} is below zero", "Mend the line. Zero is an outage.")
+            source.fail(f"the throughput {mbps:g} is below zero", "Fix the line. Zero is an outage.")
         figures.extend((distance_m, dbm, mbps))
     if not figures:
         fix = "Check the values of --where." if conditions else "Put a distance and a signal in each row."
