@@ -8,7 +8,7 @@ from device_client.positions.fix import Fix
 from device_client.positions.noise import GpsNoise
 from device_client.positions.selection import open_position
 from device_client.session.events import Moved
-from fogtrail.network.roaming import Association, Station, WalkerRadio
+from fogtrail.network.roaming import Association, RoamingStation, WalkerRadio
 from fogtrail.protocol.control import MOST_HEARD, Whereabouts
 from fogtrail.site import Site, Walker
 
@@ -34,7 +34,7 @@ class Walking:
         # The nodes that are switched off, and so are no access points.
         self.off_air: Container[str] = ()
         self.station: WalkerRadio | None = (
-            Station(coverage.under(site.radio, site.seed)) if site.radio and emulate else None
+            RoamingStation(coverage.under(site.radio, site.seed)) if site.radio and emulate else None
         )
 
     @property

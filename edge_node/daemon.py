@@ -215,7 +215,7 @@ class Daemon:
             case engine_events.EnteredPhase():
                 if effect.phase == self._fatal_phase:
                     os.kill(os.getpid(), signal.SIGKILL)
-            case engine_events.Contained():
+            case engine_events.BugContained():
                 log.error("the cause of that internal error", exc_info=effect.error)
             case _:
                 self._record(effect)

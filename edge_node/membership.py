@@ -13,10 +13,10 @@ import msgspec
 
 from broker.fleet.access import (
     AccessList,
+    AccessStatus,
     FleetTopics,
     Member,
     Sighting,
-    Standing,
     UntrustedError,
     digest,
     roster_of,
@@ -55,7 +55,7 @@ class Membership:
             log.error(
                 "a certificate has run out, or the clock is wrong. Renew: `fogtrail provision`, then `deploy`"
             )
-        self._standing = Standing(0, "", bundle.expires)
+        self._standing = AccessStatus(0, "", bundle.expires)
         self._floods = FloodGuard(bundle.site, self._is_behind, self._bar)
         self._has_confirmed = False
         self._link: Link | None = None
@@ -141,7 +141,7 @@ class Membership:
                 store(self._broker.kept, self._signed, 0o600)
             finally:
                 self._broker.enforce(access, self._floods.barred)
-            self._standing = Standing(access.serial, digest(access), self._bundle.expires)
+            self._standing = AccessStatus(access.serial, digest(access), self._bundle.expires)
         except OSError as error:
             problem = f"it cannot apply access list {access.serial} ({error})"
             if problem != self._standing.problem:

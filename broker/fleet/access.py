@@ -77,7 +77,7 @@ class AccessList(msgspec.Struct, frozen=True, tag="access"):
     only_for: str | None = None
 
 
-class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
+class AccessStatus(msgspec.Struct, frozen=True, omit_defaults=True):
     """What a daemon says of its credentials, retained on its own broker."""
 
     # The list that its broker enforces.

@@ -7,7 +7,7 @@ from typing import Literal
 import msgspec
 
 from broker.fleet.access import AccessList, Member, UntrustedError, roster_of, verified
-from broker.fleet.directory import FleetDirectory, Proof
+from broker.fleet.directory import BrokerAuth, FleetDirectory
 from fogtrail.errors import InputError
 from fogtrail.files.stored import from_json
 from fogtrail.site import Site
@@ -76,7 +76,7 @@ class Bundle:
         certificate = self.keys / "identity.crt", self.keys / "identity.key"
         for path in certificate:
             _read(path)
-        proof = Proof(self.read("keys/authority.crt").decode(errors="replace"), certificate)
+        proof = BrokerAuth(self.read("keys/authority.crt").decode(errors="replace"), certificate)
         return FleetDirectory(self.site, roster_of(self.access(kept)[0]), proof, self.manifest.member)
 
 

@@ -12,7 +12,7 @@ import msgspec
 
 from broker.fleet.access import Name, Roster, Signed, UntrustedError, verified
 from broker.fleet.bundle import SITE
-from broker.fleet.directory import FleetDirectory, Proof
+from broker.fleet.directory import BrokerAuth, FleetDirectory
 from fogtrail.errors import InputError
 from fogtrail.files.stored import as_json, from_json, store
 from fogtrail.site import Site
@@ -89,7 +89,7 @@ class Credential:
     def directory(self, site: Site, kept: Path | None = None) -> FleetDirectory:
         """`kept` is the file in which `hear_roster` leaves the newest roster."""
         manifest = self.manifest
-        proof = Proof(manifest.authority_pem, username=manifest.device, password=manifest.secret)
+        proof = BrokerAuth(manifest.authority_pem, username=manifest.device, password=manifest.secret)
         directory = FleetDirectory(site, self._roster, proof)
         if kept and kept.is_file():
             self.hear_roster(directory, kept.read_bytes(), None)

@@ -19,7 +19,7 @@ _sightings = msgspec.json.Decoder(dict[str, Sighting])
 
 
 @dataclass(frozen=True)
-class Proof:
+class BrokerAuth:
     """Whom to trust, and what to show: a certificate and its key, or else a device's name and secret."""
 
     authority_pem: str
@@ -40,7 +40,7 @@ class _IdentityContext(ssl.SSLContext):
 class FleetDirectory(Directory):
     """Follows the roster. `home` is the member that runs on this machine, if any."""
 
-    def __init__(self, site: Site, roster: Roster, proof: Proof, home: Member | None = None) -> None:
+    def __init__(self, site: Site, roster: Roster, proof: BrokerAuth, home: Member | None = None) -> None:
         super().__init__(site)
         self.roster = roster
         self.members: dict[str, Member] = {}

@@ -6,7 +6,7 @@ from typing import Self
 
 import msgspec
 
-from broker.fleet.access import UNREADABLE, FleetTopics, Standing
+from broker.fleet.access import UNREADABLE, AccessStatus, FleetTopics
 from broker.link import wire
 from broker.loop import until
 from broker.mqtt.connection import Connection, Endpoint
@@ -40,7 +40,7 @@ class BrokerProbe:
         self.connection.publish(self._names.offer, signed_list, qos=1)
 
     @property
-    def standing(self) -> Standing | None:
+    def standing(self) -> AccessStatus | None:
         return _decode_standing(self.heard.get(self._names.standing, b""))
 
     def presence(self, node_id: str) -> Presence | None:
@@ -50,8 +50,8 @@ class BrokerProbe:
         self._has_answered = True
 
 
-def _decode_standing(payload: bytes) -> Standing | None:
+def _decode_standing(payload: bytes) -> AccessStatus | None:
     try:
-        return msgspec.json.decode(payload, type=Standing)
+        return msgspec.json.decode(payload, type=AccessStatus)
     except UNREADABLE:
         return None

@@ -94,10 +94,10 @@ class EnteredPhase(EventOrEffect, frozen=True):
     phase: Phase
 
 
-class Contained(EventOrEffect, frozen=True):
+class BugContained(EventOrEffect, frozen=True):
     """A bug was met in one device's message, and all that the node held for that device has been given up."""
 
     error: Exception
 
 
-NodeEffect = Send | Watch | Unwatch | Provide | ToModule | Retire | EnteredPhase | Contained | AnyRecord
+NodeEffect = Send | Watch | Unwatch | Provide | ToModule | Retire | EnteredPhase | BugContained | AnyRecord

@@ -14,7 +14,7 @@ from edge_node.engines.control.outlook import Neighbourhood, Outlook
 from edge_node.engines.control.sessions import SessionNews
 from edge_node.engines.control.stations import StationTracker
 from edge_node.engines.events import (
-    Contained,
+    BugContained,
     Discovered,
     FailMigrations,
     ModuleEnded,
@@ -252,7 +252,7 @@ class NodeEngine:
         self.hosting.give_up(device, cause)
         text = f"{cause}, and gave up what it held for {device}. Please report this, with the node's log."
         self.context.note("internal-error", text, "error", device)
-        self.context.agenda.emit(Contained(error))
+        self.context.agenda.emit(BugContained(error))
 
     def _hear_advert(self, source: str, advert: Advert) -> None:
         place, before = self.clustering.place, self.clustering.adverts.get(source)

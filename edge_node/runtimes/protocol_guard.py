@@ -18,11 +18,11 @@ from fogtrail.modules.protocol import (
     Load,
     Loaded,
     ModuleRequest,
+    ModuleSetup,
     Open,
     Ran,
     Reply,
     Run,
-    Setup,
     TaskOutcome,
 )
 from fogtrail.modules.values import encode
@@ -60,7 +60,7 @@ def breach(what: object) -> SandboxError:
 
 def opening(module: Module) -> bytes:
     """What a container is sent before its hello."""
-    return pack(Setup(encode(module.params))) if module.run is not None else b""
+    return pack(ModuleSetup(encode(module.params))) if module.run is not None else b""
 
 
 class ProtocolGuard:

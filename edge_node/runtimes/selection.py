@@ -17,7 +17,7 @@ from fogtrail.errors import InputError, RunError
 from fogtrail.site import Node, Site
 
 
-class Running(Protocol):
+class RunningSandbox(Protocol):
     """A module's container or process, seen from outside its daemon. Each call blocks."""
 
     @property
@@ -127,7 +127,7 @@ def clear_orphans() -> int:
     return remove_orphans()
 
 
-def containers_of(folder: Path, module: str | None = None) -> Sequence[Running]:
+def containers_of(folder: Path, module: str | None = None) -> Sequence[RunningSandbox]:
     """The containers or processes of the node whose folder this is: all, or one module's."""
     processes = processes_of(folder, module)
     if processes or docker_problem():

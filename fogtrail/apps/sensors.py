@@ -8,7 +8,7 @@ from typing import Any
 
 from fogtrail.application import Application
 from fogtrail.apps import synthetic
-from fogtrail.apps.recordings.signal import Signal, Wanted
+from fogtrail.apps.recordings.signal import Signal, SignalRequest
 from fogtrail.apps.video.settings import INSTALL, VIDEO, video_settings
 from fogtrail.errors import InputError, RunError
 from fogtrail.files.toml import suggestion
@@ -65,7 +65,7 @@ def _frames(app: Application, seed: int, input_path: Path | str | None) -> Itera
     return open_frames(settings, app.sensor.interval_ms / 1000, seed, recording)
 
 
-def _wanted(app: Application) -> Wanted:
+def _wanted(app: Application) -> SignalRequest:
     params = app.sensor.params
     for name in params.keys() - {"channel", "hz"}:
         raise InputError(app.path, f"the sensor has no param `{name}`", suggestion(name, ["channel", "hz"]))
@@ -74,10 +74,10 @@ def _wanted(app: Application) -> Wanted:
         raise InputError(
             app.path, f"the sensor's param `hz` is {hz!r}", "Give the samples in a second, like 250."
         )
-    return Wanted(app.sensor.source, params.get("channel"), hz)
+    return SignalRequest(app.sensor.source, params.get("channel"), hz)
 
 
-def _signal(wanted: Wanted, seed: int, input_path: Path | str | None) -> Signal:
+def _signal(wanted: SignalRequest, seed: int, input_path: Path | str | None) -> Signal:
     if input_path is not None:
         from fogtrail.apps.recordings.reading import read_signal
 
@@ -93,7 +93,7 @@ def _in_bursts(samples: Iterator[float]) -> Iterator[float]:
         yield from list(itertools.islice(samples, 32))
 
 
-def _motion(wanted: Wanted, seed: int, input_path: Path | str | None) -> Iterator[list[float]]:
+def _motion(wanted: SignalRequest, seed: int, input_path: Path | str | None) -> Iterator[list[float]]:
     if input_path is None:
         return synthetic.motion(seed)
     from fogtrail.apps.recordings.table_motion import read_table_motion

@@ -4,7 +4,7 @@ import functools
 import math
 from pathlib import Path
 
-from fogtrail.meters.probes import ROOT, Polled, from_psutil, listed, number_in, text_in
+from fogtrail.meters.probes import ROOT, PolledSensor, from_psutil, listed, number_in, text_in
 
 _JOULES_PER_UWH = 0.0036
 
@@ -64,11 +64,13 @@ def battery_percent(root: Path = ROOT) -> float | None:
 
 
 @functools.cache
-def _percent(root: Path) -> Polled[float]:
+def _percent(root: Path) -> PolledSensor[float]:
     batteries = Batteries(root)
     if root != ROOT or listed(root / "sys/class/power_supply", "*"):
-        return Polled(batteries.percent, every_s=10)
-    return Polled(lambda: from_psutil(lambda psutil: float(psutil.sensors_battery().percent)), every_s=10)
+        return PolledSensor(batteries.percent, every_s=10)
+    return PolledSensor(
+        lambda: from_psutil(lambda psutil: float(psutil.sensors_battery().percent)), every_s=10
+    )
 
 
 def _watts(cell: Path) -> float | None:

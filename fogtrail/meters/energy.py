@@ -13,7 +13,7 @@ from fogtrail.errors import InputError
 from fogtrail.meters.battery import Batteries
 from fogtrail.meters.probes import (
     ROOT,
-    Polled,
+    PolledSensor,
     find_vcgencmd,
     hwmon_chips,
     listed,
@@ -84,7 +84,7 @@ class _PowerMeter:
 
     def __init__(self, sensor: str, read_watts: Callable[[], float | None], clock: TimeSource) -> None:
         self.sensor, self._clock = sensor, clock
-        self._polled = Polled(read_watts)
+        self._polled = PolledSensor(read_watts)
         self._at_s, self._watts = clock(), self._polled.get()
 
     def joules(self) -> float | None:
@@ -101,7 +101,7 @@ class _GaugeMeter:
     sensor = "battery:gauge"
 
     def __init__(self, batteries: Batteries) -> None:
-        self._polled = Polled(batteries.levels)
+        self._polled = PolledSensor(batteries.levels)
         self._lowest, self._has_moved = self._polled.get(), False
 
     def joules(self) -> float | None:

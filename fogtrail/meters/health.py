@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from fogtrail.meters.probes import (
     ROOT,
-    Polled,
+    PolledSensor,
     find_vcgencmd,
     from_psutil,
     hwmon_chips,
@@ -38,7 +38,9 @@ class HealthMeter:
     def __init__(self, root: Path = ROOT) -> None:
         self._process = from_psutil(lambda psutil: psutil.Process())
         self._cpu_s = from_psutil(_busy_and_total_s)
-        self._heat = Polled(partial(_heat, _thermometer(root), _Throttling(root)), _SLOW_SENSORS_EVERY_S)
+        self._heat = PolledSensor(
+            partial(_heat, _thermometer(root), _Throttling(root)), _SLOW_SENSORS_EVERY_S
+        )
 
     def read(self) -> Health:
         before, now = self._cpu_s, from_psutil(_busy_and_total_s)

@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 
 ROOT = Path("/")
-# The longest that `Polled.get` waits.
+# The longest that `PolledSensor.get` waits.
 PATIENCE_S = 0.002
 _STALE_S = 5.0
 
@@ -75,7 +75,7 @@ def _psutil() -> Any:
     return None
 
 
-class Polled(Generic[T]):
+class PolledSensor(Generic[T]):
     """The latest reading of a sensor that may be slow: a battery on its bus, a program, a hung driver.
 
     Each `get` starts a new reading in a thread, and waits for it only if the last one was quick.

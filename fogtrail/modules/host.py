@@ -16,7 +16,7 @@ import msgspec
 
 from fogtrail.modules.frames import HEADER_BYTES, SOCKET_VARIABLE, pack, pack_in_pieces, read_body
 from fogtrail.modules.importing import import_function
-from fogtrail.modules.protocol import VERSION, Hello, ModuleRequest, Setup
+from fogtrail.modules.protocol import VERSION, Hello, ModuleRequest, ModuleSetup
 from fogtrail.modules.values import decode as decode_value
 from fogtrail.modules.worker import Worker, describe, is_module_class
 
@@ -29,7 +29,7 @@ def main() -> None:
     with reader, open(descriptor, "wb", 1 << 16, closefd=False) as writer:
         if (body := read_body(reader.read)) is None:
             return
-        params = msgspec.msgpack.decode(body, type=Setup).params
+        params = msgspec.msgpack.decode(body, type=ModuleSetup).params
         try:
             target = import_function(*sys.argv[1:3])
             worker = Worker(target(decode_value(params)) if is_module_class(target) else target)

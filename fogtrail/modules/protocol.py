@@ -21,7 +21,7 @@ class Frame(msgspec.Struct, array_like=True, gc=False):
     pass
 
 
-class Setup(Frame, tag="setup"):
+class ModuleSetup(Frame, tag="setup"):
     """The daemon's first word to a Python module, whose class is made from `params` before it says hello."""
 
     params: bytes

@@ -35,7 +35,7 @@ class WalkerRadio(Protocol):
     def step(self, now: float, point: Located, off_air: Container[str] = ()) -> Association: ...
 
 
-class Station:
+class RoamingStation:
     """A modelled radio. Like a phone, it keeps its node until the signal is poor and another's is much better."""
 
     def __init__(self, radio_map: RadioMap) -> None:

@@ -19,7 +19,7 @@ _MOST_REPLY_BYTES = 2 * MOST_OUTPUT_BYTES
 _URL = "/?&=%:@!$'()*+,;[]"
 
 
-class Answer(NamedTuple):
+class HttpResponse(NamedTuple):
     status: int
     reason: str
     content_type: str
@@ -59,7 +59,7 @@ def connect(port: int, timeout_s: float) -> socket.socket:
     raise ConnectionRefusedError
 
 
-def post(settings: Settings, device: str, seq: int, inputs: dict[str, bytes]) -> Answer:
+def post(settings: Settings, device: str, seq: int, inputs: dict[str, bytes]) -> HttpResponse:
     content_type, body = _body(inputs)
     headers = {"Content-Type": content_type, "Fogtrail-Device": quote(device), "Fogtrail-Seq": str(seq)}
     return request(settings, "POST", settings.path, headers, body, settings.timeout_s)
@@ -67,7 +67,7 @@ def post(settings: Settings, device: str, seq: int, inputs: dict[str, bytes]) ->
 
 def request(
     settings: Settings, method: str, path: str, headers: dict[str, str], body: bytes | None, timeout_s: float
-) -> Answer:
+) -> HttpResponse:
     """On a connection of its own: on a reused one, nobody could tell whether a lost request had been served."""
     headers = {"Host": f"localhost:{settings.port}", "Connection": "close"} | headers | settings.headers
     if body is not None:
@@ -84,10 +84,10 @@ def request(
             # Only a read of everything notices a reply that was cut short.
             is_short = reply.length is not None and reply.length <= _MOST_REPLY_BYTES
             content = reply.read() if is_short else reply.read(_MOST_REPLY_BYTES + 1)
-            return Answer(reply.status, reply.reason, reply.headers.get_content_type(), content)
+            return HttpResponse(reply.status, reply.reason, reply.headers.get_content_type(), content)
 
 
-def value_of(answer: Answer) -> bytes:
+def value_of(answer: HttpResponse) -> bytes:
     """The encoded output. Raises ValueError, with a message for the user, where the task has failed."""
     if not 200 <= answer.status < 300:
         raise ValueError(f"the service answered {answer.status} {answer.reason}{_excerpt(answer.body)}")

@@ -13,18 +13,18 @@ from fogtrail.modules.protocol import STAMP, Entry, Frame, Load, Loaded, Ran, Ru
 from fogtrail.modules.values import encode
 from fogtrail.modules.worker import TURN_BYTES, TURN_MICROS
 from fogtrail.services import exchange
-from fogtrail.services.exchange import Answer
+from fogtrail.services.exchange import HttpResponse
 from fogtrail.services.protocol import (
     VOLUME_SLACK,
-    Leaving,
-    Notice,
     Settings,
-    Start,
-    Stop,
+    SidecarExit,
+    SidecarNotice,
+    StartServer,
     Stopped,
-    Written,
+    StopServer,
+    VolumeWrites,
 )
-from fogtrail.services.server import Server, ServerError
+from fogtrail.services.server import HttpServer, ServerError
 from fogtrail.services.volume import Volume
 
 _NOTHING = encode(None)
@@ -45,11 +45,11 @@ class SharedInstance:
     _answered_at = 0.0
 
     def __init__(
-        self, settings: Settings, server: Server, send: Callable[[Frame], None], device: str
+        self, settings: Settings, server: HttpServer, send: Callable[[Frame], None], device: str
     ) -> None:
         self._settings, self._server, self._send, self._device = settings, server, send, device
         # Why the sidecar must end, once the present reply has been sent.
-        self._leaving: Leaving | None = None
+        self._leaving: SidecarExit | None = None
 
     def handle(self, request: Load | Run) -> None:
         self._send(self._run(request) if isinstance(request, Run) else self._load(request))
@@ -82,7 +82,7 @@ class SharedInstance:
     def _task(self, seq: int, inputs: dict[str, bytes]) -> TaskOutcome:
         return self._post(seq, inputs)[0]
 
-    def _post(self, seq: int, inputs: dict[str, bytes]) -> tuple[TaskOutcome, Answer | None]:
+    def _post(self, seq: int, inputs: dict[str, bytes]) -> tuple[TaskOutcome, HttpResponse | None]:
         began, answer, value, error = time.monotonic(), None, _NOTHING, None
         try:
             answer = exchange.post(self._settings, self._device, seq, inputs)
@@ -95,7 +95,7 @@ class SharedInstance:
             )
             # One that has answered others meanwhile is not stuck.
             if SharedInstance._answered_at < began:
-                self._leaving = Leaving(f"it was killed, since task {seq} of {self._device} timed out.")
+                self._leaving = SidecarExit(f"it was killed, since task {seq} of {self._device} timed out.")
         except (OSError, http.client.HTTPException) as failure:
             self._check_alive()
             error = (
@@ -104,19 +104,19 @@ class SharedInstance:
         except ValueError as failure:
             # A front end answers with an error when the program behind it has died, which is not the task's fault.
             if self._server.has_died:
-                raise ServerError(Leaving(was_running=True)) from None
+                raise ServerError(SidecarExit(was_running=True)) from None
             error = str(failure)
         return TaskOutcome(value, int((time.monotonic() - began) * 1e6), [], error), answer
 
     def _check_alive(self) -> None:
         time.sleep(_DYING_S)
         if self._server.has_died:
-            raise ServerError(Leaving(was_running=True))
+            raise ServerError(SidecarExit(was_running=True))
         try:
             exchange.connect(self._settings.port, 1.0).close()
         except OSError:
             reason = f"it stopped listening on port {self._settings.port}."
-            raise ServerError(Leaving(reason, was_running=True)) from None
+            raise ServerError(SidecarExit(reason, was_running=True)) from None
 
 
 class _LoggedTask(msgspec.Struct, array_like=True):
@@ -132,7 +132,12 @@ class VolumeInstance(SharedInstance):
     """
 
     def __init__(
-        self, settings: Settings, server: Server, send: Callable[[Frame], None], device: str, volume: Volume
+        self,
+        settings: Settings,
+        server: HttpServer,
+        send: Callable[[Frame], None],
+        device: str,
+        volume: Volume,
     ) -> None:
         super().__init__(settings, server, send, device)
         self._volume = volume
@@ -186,14 +191,14 @@ class VolumeInstance(SharedInstance):
 
     def _load(self, request: Load) -> Loaded:
         with self._lock:
-            if isinstance(request, Stop):
+            if isinstance(request, StopServer):
                 self._stop()
                 return Stopped(request.instance, [])
-            if isinstance(request, Start):
+            if isinstance(request, StartServer):
                 self._start()
             elif request.entries:
                 if self._server.is_started:
-                    raise ServerError(Leaving("its volume was replaced by another node's."))
+                    raise ServerError(SidecarExit("its volume was replaced by another node's."))
                 self._volume.load(entry for entry in request.entries if not self._load_own(*entry))
         return Loaded(request.instance)
 
@@ -305,19 +310,19 @@ class VolumeInstance(SharedInstance):
         size = 0
         for entry in entries:
             if size >= _FRAME_BYTES:
-                self._send(Written(part))
+                self._send(VolumeWrites(part))
                 part, size = [], 0
             part.append(entry)
             size += len(entry[0]) + len(entry[1] or b"")
         if part:
-            self._send(Written(part))
+            self._send(VolumeWrites(part))
         return bool(part)
 
     def _warn(self, kind: str, text: str) -> None:
         if kind not in self._warned:
             self._warned.add(kind)
-            self._send(Notice(text))
+            self._send(SidecarNotice(text))
 
 
-def _checksum(answer: Answer | None) -> int:
+def _checksum(answer: HttpResponse | None) -> int:
     return zlib.crc32(answer.body, answer.status) if answer else 0

@@ -15,11 +15,11 @@ VOLUME_SLACK = 2
 VOLUME_FOLDER = "/volume"
 
 
-class Start(Load, tag="start"):
+class StartServer(Load, tag="start"):
     """The last load: start the server on what has been loaded. `Loaded` comes once it is ready for a task."""
 
 
-class Stop(Load, tag="stop"):
+class StopServer(Load, tag="stop"):
     """Stop the server cleanly, and answer with `Stopped`. It loads nothing."""
 
 
@@ -44,19 +44,19 @@ class Launch(Frame, tag="launch"):
     """The sidecar asks for the server's container to be started, and the daemon says the same when it has."""
 
 
-class Written(Frame, tag="written"):
+class VolumeWrites(Frame, tag="written"):
     """Part of a copy of the volume. It counts only with the next outcome or `Stopped`, as their first writes."""
 
     entries: list[Entry]
 
 
-class Notice(Frame, tag="notice"):
+class SidecarNotice(Frame, tag="notice"):
     """A warning for the operator. With no text it is a heartbeat."""
 
     text: str = ""
 
 
-class Leaving(Frame, tag="leaving"):
+class SidecarExit(Frame, tag="leaving"):
     """The sidecar's last word. With no `reason` the server's process has ended, and Docker knows why."""
 
     reason: str | None = None
@@ -82,5 +82,5 @@ class Settings(msgspec.Struct, kw_only=True):
     copy_s: float
 
 
-ToSidecar = Open | Load | Start | Stop | Expect | Run | Close | Launch
-FromSidecar = Hello | Loaded | Stopped | Ran | Launch | Written | Notice | Leaving
+ToSidecar = Open | Load | StartServer | StopServer | Expect | Run | Close | Launch
+FromSidecar = Hello | Loaded | Stopped | Ran | Launch | VolumeWrites | SidecarNotice | SidecarExit

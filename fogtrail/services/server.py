@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from fogtrail.services import exchange
-from fogtrail.services.protocol import STOP_S, Leaving, Settings
+from fogtrail.services.protocol import STOP_S, Settings, SidecarExit
 
 _POLL_S = 0.005
 _FREEZE_S = 2.0
@@ -20,11 +20,11 @@ _EXITING = 0x4
 class ServerError(Exception):
     """The sidecar cannot go on."""
 
-    def __init__(self, leaving: Leaving) -> None:
+    def __init__(self, leaving: SidecarExit) -> None:
         self.leaving = leaving
 
 
-class Server:
+class HttpServer:
     """The life of the unmodified server. `launch` returns when Docker has started its container."""
 
     def __init__(self, settings: Settings, launch: Callable[[], None]) -> None:
@@ -48,9 +48,9 @@ class Server:
         pid = min((pid for pid in _others() if _status(f"/proc/{pid}")[1:2] == ["0"]), default=None)
         while (problem := self._why_not_ready()) is not None:
             if pid is None or not _is_running(pid):
-                raise ServerError(Leaving(cannot_start=True))
+                raise ServerError(SidecarExit(cannot_start=True))
             if time.monotonic() > deadline:
-                raise ServerError(Leaving(problem, cannot_start=True))
+                raise ServerError(SidecarExit(problem, cannot_start=True))
             time.sleep(_POLL_S)
         self._pid = pid
 
@@ -64,13 +64,13 @@ class Server:
         try:
             os.kill(pid, number)
         except ProcessLookupError:
-            raise ServerError(Leaving()) from None
+            raise ServerError(SidecarExit()) from None
         if not _wait(lambda: not _is_running(pid), STOP_S):
             reason = (
                 f"it did not stop within {STOP_S:g} s of {name}, so it was killed, and goes on from the last copy "
                 "of its volume. If a script starts it, begin that line with `exec`."
             )
-            raise ServerError(Leaving(reason))
+            raise ServerError(SidecarExit(reason))
         self.kill()
 
     def kill(self) -> None:

@@ -23,8 +23,8 @@ from fogtrail.modules.frames import SOCKET_VARIABLE, pack, read_body
 from fogtrail.modules.protocol import VERSION, Close, Frame, Hello, Load, Open, Run
 from fogtrail.services.firewall import refuse_callers
 from fogtrail.services.instances import SharedInstance, VolumeInstance
-from fogtrail.services.protocol import VOLUME_FOLDER, Launch, Leaving, Notice, Settings, ToSidecar
-from fogtrail.services.server import Server, ServerError
+from fogtrail.services.protocol import VOLUME_FOLDER, Launch, Settings, SidecarExit, SidecarNotice, ToSidecar
+from fogtrail.services.server import HttpServer, ServerError
 from fogtrail.services.volume import Volume
 
 _WATCH_S = 0.1
@@ -41,7 +41,7 @@ class Sidecar:
     def __init__(self, settings: Settings, connection: socket.socket) -> None:
         self._settings, self._connection = settings, connection
         self._sending, self._launched = threading.Lock(), threading.Event()
-        self._server = Server(settings, self._launch)
+        self._server = HttpServer(settings, self._launch)
         self._users: dict[int, tuple[SharedInstance, _Requests]] = {}
         self._busy: set[SharedInstance] = set()
 
@@ -71,7 +71,7 @@ class Sidecar:
                     f"this kernel cannot close its port to other machines ({error}). "
                     "Use one with policy routing, or remove `network`."
                 )
-                raise ServerError(Leaving(reason, cannot_start=True)) from None
+                raise ServerError(SidecarExit(reason, cannot_start=True)) from None
         if self._settings.volume is None:
             self._server.start()
         self._send(Hello(VERSION))
@@ -102,11 +102,11 @@ class Sidecar:
         for count in itertools.count():
             time.sleep(_WATCH_S)
             if self._server.has_died:
-                raise ServerError(Leaving(was_running=bool(self._busy)))
+                raise ServerError(SidecarExit(was_running=bool(self._busy)))
             for instance, _ in list(self._users.values()):
                 instance.watch()
             if count % _HEARTBEAT_WATCHES == 0:
-                self._send(Notice())
+                self._send(SidecarNotice())
 
     def _launch(self) -> None:
         self._launched.clear()
@@ -126,11 +126,11 @@ class Sidecar:
             except ServerError as error:
                 leaving = error.leaving
             except OSError as error:
-                leaving = Leaving(
+                leaving = SidecarExit(
                     f"its volume cannot be copied ({error}). Check the node's disk.", cannot_start=True
                 )
             except BaseException:
-                leaving = Leaving(f"its sidecar failed:\n{traceback.format_exc()}", cannot_start=True)
+                leaving = SidecarExit(f"its sidecar failed:\n{traceback.format_exc()}", cannot_start=True)
             with self._sending, contextlib.suppress(OSError):
                 self._connection.sendall(pack(leaving))
             os._exit(0)

@@ -15,7 +15,7 @@ _BIT_RATE = re.compile(
 )
 
 
-class Heading(NamedTuple):
+class ColumnHeading(NamedTuple):
     """A heading taken apart. `Range (km)` has the words `range`, and a scale of 1,000 metres."""
 
     words: list[str]
@@ -74,19 +74,19 @@ def columns_note(
     return "; ".join(parts + ([f"ignored {listed(ignored)}"] if ignored else []))
 
 
-def heading(name: str, units: Units) -> Heading:
+def heading(name: str, units: Units) -> ColumnHeading:
     """Finds the unit in `Range (km)`, `range_km`, `rangeKm` or `Range in km`."""
     name = unicodedata.normalize("NFKC", name[:100]).strip()
     if found := _BRACKETS.search(name):
         unit = found[1].strip().removeprefix("in ")
         if (scale := units(unit)) is not None:
-            return Heading(words(name[: found.start()]), scale, unit)
+            return ColumnHeading(words(name[: found.start()]), scale, unit)
         rest = heading(name[: found.start()], units)
         return rest if rest.scale is not None else rest._replace(unit=unit)
     for start in (0, *(gap.end() for gap in _WORD_BREAK.finditer(name))):
         if (scale := units(name[start:])) is not None:
-            return Heading([word for word in words(name[:start]) if word != "in"], scale, name[start:])
-    return Heading(words(name), None)
+            return ColumnHeading([word for word in words(name[:start]) if word != "in"], scale, name[start:])
+    return ColumnHeading(words(name), None)
 
 
 def with_unit(name: str, unit: str) -> str:

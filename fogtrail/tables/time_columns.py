@@ -11,7 +11,7 @@ from fogtrail.tables.instants import DAY_S, epoch_s, instant_s, printable_s, ser
 from fogtrail.tables.numbers import NumberColumn, is_missing, number_in
 from fogtrail.tables.source import SourceFile
 from fogtrail.tables.table import Columns, Table
-from fogtrail.tables.written_times import Written, take_apart, zone_of
+from fogtrail.tables.written_times import WrittenTime, take_apart, zone_of
 
 _TIME_WORDS = re.compile(
     r"\w*(times?|timestamps?|dates?|zeit|zeitstempel)|stamp|temps|tiempo|tempo|datum|fecha|hora|heure|horodatage|data|ora|tijd|tid|czas|"
@@ -208,10 +208,10 @@ def _written_s(texts: list[str], rows: Columns, name: str, source: SourceFile) -
     if all(map(_ISO_WITH_ZONE.fullmatch, texts)):
         # The usual case, several times faster.
         return [stamp_s(text, source) for text in texts], True
-    written: list[Written] = []
+    written: list[WrittenTime] = []
     for source.at, text in zip(rows.lines, texts, strict=True):
         try:
-            written.append(take_apart(text) if text else Written(None, None))
+            written.append(take_apart(text) if text else WrittenTime(None, None))
         except ValueError:
             _refuse(text, source)
         if written[-1].zone_name and not source.options.zone and source.options.date_order != "shortest":
@@ -247,7 +247,7 @@ def _unwrapped(clocks_s: Times, period_s: int) -> Times:
     return times
 
 
-def _date_order(written: list[Written], texts: list[str], rows: Columns, source: SourceFile) -> str:
+def _date_order(written: list[WrittenTime], texts: list[str], rows: Columns, source: SourceFile) -> str:
     chosen = source.options.date_order
     if chosen in (None, "shortest") and rows.header[:4] == ["INDEX", "TAG", "DATE", "TIME"]:
         chosen = "ymd"  # Columbus loggers

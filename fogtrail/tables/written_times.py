@@ -13,7 +13,7 @@ _ZONE = re.compile(r"(?:z|utc|gmt)?(?: ?([+-])(\d\d?):?(\d\d)?)?(?: ?(?:utc|[(\[
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bat\b")
 
 
-class Written(NamedTuple):
+class WrittenTime(NamedTuple):
     # The day that it means in each order ("dmy", "mdy", "ymd") that gives one. None if it has no date.
     days: dict[str, date] | None
     clock_s: float | None
@@ -22,7 +22,7 @@ class Written(NamedTuple):
     zone_name: str = ""
 
 
-def take_apart(text: str) -> Written:
+def take_apart(text: str) -> WrittenTime:
     """Raises ValueError for anything that is neither a date nor a time."""
     text = " ".join(unicodedata.normalize("NFKC", text[:100]).lower().lstrip("'").split())
     if packed := _PACKED.match(text):
@@ -32,14 +32,14 @@ def take_apart(text: str) -> Written:
     text = re.sub(r"^(\d{4}):(\d\d):", r"\1-\2-", text)
     clock = _CLOCK.search(text)
     if clock is None:
-        return Written(_days(text), None)
+        return WrittenTime(_days(text), None)
     before, after = text[: clock.start()].rstrip("t_ ,-"), text[clock.end() :].strip(" ,")
     if late := re.search(r"(?:^| )(\d{4}|\d+[./-]\w+[./-]\d+)$", after):
         before, after = f"{before} {late[1]}".strip(), after[: late.start()]
     days = _days(before) if before else None
     if re.fullmatch("[a-z]{2,5}", after) and after not in ("utc", "gmt"):
-        return Written(days, _clock_s(clock), None, after)
-    return Written(days, _clock_s(clock), zone_of(after))
+        return WrittenTime(days, _clock_s(clock), None, after)
+    return WrittenTime(days, _clock_s(clock), zone_of(after))
 
 
 def is_time(text: str) -> bool:

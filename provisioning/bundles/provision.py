@@ -22,7 +22,7 @@ from provisioning.bundles import wheel
 from provisioning.credentials.authority import PEM, Authority, read_certificate
 from provisioning.credentials.keyring import Keyring
 from provisioning.credentials.public_certificate import PublicCertificate
-from provisioning.credentials.register import FORMAT, Holder, Register
+from provisioning.credentials.register import FORMAT, KeyHolder, Register
 from provisioning.fleet.enrolment import refresh_credentials
 from provisioning.fleet.folder import REGISTER, Fleet
 from provisioning.fleet.site_files import mirror, site_for, whole_site
@@ -136,7 +136,7 @@ class _Provisioning:
         self._hub(network.of_hub() if network else {})
         register.serial = max(register.serial, self._options.serial)
 
-    def _admit(self, node: Node) -> Holder | None:
+    def _admit(self, node: Node) -> KeyHolder | None:
         holder = self._register.nodes.get(node.id)
         if holder and holder.revoked and node.id not in self._options.rekey:
             self._notes.append(f"{node.id} is revoked and has no bundle. Replace it with --rekey {node.id}")
@@ -150,7 +150,7 @@ class _Provisioning:
         holder.member = Member(replace(node, broker=None), holder.identity, host, ports, ip)
         return holder
 
-    def _node(self, holder: Holder, network: dict[str, bytes]) -> None:
+    def _node(self, holder: KeyHolder, network: dict[str, bytes]) -> None:
         member = holder.member
         assert member is not None
         configuration = f"{mosquitto.FOLDER}/{mosquitto.CONFIGURATION}"
@@ -163,14 +163,14 @@ class _Provisioning:
         self._fill(self._fleet.hub_bundle, HUB, holder, self._register.hub_host, network)
         keyring.trust_root()
 
-    def _holder(self, name: str, holder: Holder | None, keyring: Keyring) -> Holder:
+    def _holder(self, name: str, holder: KeyHolder | None, keyring: Keyring) -> KeyHolder:
         if holder and name not in self._options.rekey:
             return holder
         if holder:
             self._register.withdraw(holder)
         return keyring.new_holder()
 
-    def _fill(self, folder: Path, name: str, holder: Holder, host: str, own: dict[str, bytes]) -> None:
+    def _fill(self, folder: Path, name: str, holder: KeyHolder, host: str, own: dict[str, bytes]) -> None:
         keyring = self._keyring(folder)
         ends = min(keyring.certify_identity(holder, name), keyring.certify_host(host, self._public))
         signer = self._fleet.authority.signer

@@ -33,12 +33,12 @@ class Choices:
 
 
 @dataclass
-class Prepared:
+class PreparedBoot:
     first_boot: str
     notes: list[str] = field(default_factory=list)
 
 
-def prepare(partition: Partition, machine: Machine, keys: SshKeys, choices: Choices) -> Prepared:
+def prepare(partition: Partition, machine: Machine, keys: SshKeys, choices: Choices) -> PreparedBoot:
     """Whatever may be refused is read before anything is written."""
     return _Preparation(partition, machine, keys, choices).run()
 
@@ -67,12 +67,12 @@ class _Preparation:
             fix = "Add --country with its two letters, such as --country AU."
             raise InputError("--wifi", "a Pi keeps its radio off until it knows its country", fix)
         has_cloud_init = self._user_data is not None or partition.read("meta-data") is not None
-        self._outcome = Prepared(choices.first_boot or ("cloud-init" if has_cloud_init else "firstrun"))
+        self._outcome = PreparedBoot(choices.first_boot or ("cloud-init" if has_cloud_init else "firstrun"))
         # Ours, under fogtrail/; and the system's, which set it going.
         self._payload: dict[str, bytes] = {}
         self._triggers: dict[str, str] = {}
 
-    def run(self) -> Prepared:
+    def run(self) -> PreparedBoot:
         self._edit_cmdline()
         if self._outcome.first_boot == "cloud-init":
             self._use_cloud_init()

@@ -23,7 +23,7 @@ _AGAIN = "Download it again."
 
 
 @dataclass(frozen=True)
-class Layout:
+class ImageLayout:
     """In bytes."""
 
     boot_start: int
@@ -32,7 +32,7 @@ class Layout:
     end: int
 
 
-def read_layout(sector: bytes, place: object) -> Layout:
+def read_layout(sector: bytes, place: object) -> ImageLayout:
     fix = "Give a Raspberry Pi OS or Ubuntu image, as .img or .img.xz."
     for magic, packing in _OTHER_PACKINGS.items():
         if sector.startswith(magic):
@@ -43,7 +43,7 @@ def read_layout(sector: bytes, place: object) -> Layout:
     boot = next((entry for entry in entries if entry[0] in _FAT_TYPES), None)
     if boot is None:
         raise InputError(place, "has no FAT boot partition", fix)
-    return Layout(
+    return ImageLayout(
         boot[1] * SECTOR, boot[2] * SECTOR, max(start + size for _, start, size in entries) * SECTOR
     )
 

@@ -19,7 +19,7 @@ from provisioning.credentials.authority import (
     read_key,
 )
 from provisioning.credentials.public_certificate import PublicCertificate
-from provisioning.credentials.register import Holder
+from provisioning.credentials.register import KeyHolder
 
 RENEW_WITHIN = timedelta(days=90)
 
@@ -32,14 +32,14 @@ class Keyring:
     root: x509.Certificate
     renew: bool
 
-    def new_holder(self) -> Holder:
+    def new_holder(self) -> KeyHolder:
         for old in self.folder.glob("*"):
             old.unlink()
         key = new_key()
         store(self.folder / "identity.key", key_pem(key), 0o600)
-        return Holder(self.authority.identity_of(key))
+        return KeyHolder(self.authority.identity_of(key))
 
-    def certify_identity(self, holder: Holder, name: str) -> datetime:
+    def certify_identity(self, holder: KeyHolder, name: str) -> datetime:
         """Returns when the certificate runs out."""
         fix = f"Restore it from a backup, or make a new key with --rekey {name} and flash or deploy again."
         key = read_key(self.folder / "identity.key", fix)

@@ -7,7 +7,7 @@ from broker.fleet.access import Member, Name
 FORMAT = 1
 
 
-class Holder(msgspec.Struct, omit_defaults=True):
+class KeyHolder(msgspec.Struct, omit_defaults=True):
     """A key, which a node or the hub holds."""
 
     identity: Name
@@ -29,9 +29,9 @@ class Register(msgspec.Struct):
     site: str
     hub_host: str
     serial: int = 0
-    hub: Holder | None = None
+    hub: KeyHolder | None = None
     # A node that has left the site file keeps its key, and has no `member`.
-    nodes: dict[Name, Holder] = {}
+    nodes: dict[Name, KeyHolder] = {}
     devices: dict[Name, Device] = {}
     # The serial numbers of the certificates of each identity that is revoked.
     revoked: dict[Name, list[str]] = {}
@@ -52,6 +52,6 @@ class Register(msgspec.Struct):
         hub = self.hub and self.hub.identity
         return msgspec.json.encode((self.members, hub, self.admitted, self.revoked))
 
-    def withdraw(self, holder: Holder) -> None:
+    def withdraw(self, holder: KeyHolder) -> None:
         holder.revoked = True
         self.revoked[holder.identity] = holder.certificates

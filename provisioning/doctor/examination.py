@@ -30,14 +30,14 @@ _LOCAL_GPSD = "127.0.0.1:2947"
 
 
 @dataclass(frozen=True)
-class Asked:
+class GivenAddresses:
     """Addresses that the user has named. They must answer."""
 
     gpsd: str | None = None
     influx: str | None = None
 
 
-def examine(path: Path | None, asked: Asked) -> Iterator[Finding]:
+def examine(path: Path | None, asked: GivenAddresses) -> Iterator[Finding]:
     """`path` is a fleet folder, a bundle or a credential. Without one: what is installed here, if anything."""
     if path is None and os.path.lexists(INSTALLED_BUNDLE):
         if not os.access(INSTALLED_BUNDLE, os.X_OK):
@@ -56,13 +56,13 @@ def examine(path: Path | None, asked: Asked) -> Iterator[Finding]:
     return _of_bundle(bundle, asked, installed=path.resolve() == INSTALLED_BUNDLE.resolve())
 
 
-def _of_laptop(asked: Asked) -> Iterator[Finding]:
+def _of_laptop(asked: GivenAddresses) -> Iterator[Finding]:
     yield check_local_broker()
     yield Finding("certificates", "skip", "name a fleet folder, a bundle or a credential to check them")
     yield from _of_any(asked, state=Path.cwd(), wants_docker=can_run_nodes())
 
 
-def _of_walker(credential: Credential, asked: Asked) -> Iterator[Finding]:
+def _of_walker(credential: Credential, asked: GivenAddresses) -> Iterator[Finding]:
     with tempfile.TemporaryDirectory() as scratch:
         site = credential.unpack_site(Path(scratch))
     directory = credential.directory(site)
@@ -77,7 +77,7 @@ def _of_walker(credential: Credential, asked: Asked) -> Iterator[Finding]:
     yield from _of_any(asked, state=default_state_folder(site.name, credential.manifest.device))
 
 
-def _of_bundle(bundle: Bundle, asked: Asked, *, installed: bool) -> Iterator[Finding]:
+def _of_bundle(bundle: Bundle, asked: GivenAddresses, *, installed: bool) -> Iterator[Finding]:
     member, site = bundle.manifest.member, bundle.site
     state = INSTALLED_STATE if installed else Path.cwd()
     if installed:
@@ -101,9 +101,11 @@ def _of_bundle(bundle: Bundle, asked: Asked, *, installed: bool) -> Iterator[Fin
     with contextlib.suppress(OSError):
         runtime = (bundle.folder.parent / "runtime").read_text().strip() if installed else None
     if member:
-        asked = Asked(asked.gpsd or member.node.gpsd, asked.influx)
+        asked = GivenAddresses(asked.gpsd or member.node.gpsd, asked.influx)
     else:
-        asked = Asked(asked.gpsd, asked.influx or site.hub.influx or (HUB_INFLUX if installed else None))
+        asked = GivenAddresses(
+            asked.gpsd, asked.influx or site.hub.influx or (HUB_INFLUX if installed else None)
+        )
     wants_docker = member is not None and runtime != "process"
     yield from _of_any(
         asked, state=state, wants_docker=wants_docker, needs_docker=runtime == "docker" and wants_docker
@@ -128,7 +130,7 @@ def _brokers(bundle: Bundle, kept: Path | None) -> Iterator[Finding]:
 
 
 def _of_any(
-    asked: Asked, *, state: Path, wants_docker: bool = False, needs_docker: bool = False
+    asked: GivenAddresses, *, state: Path, wants_docker: bool = False, needs_docker: bool = False
 ) -> Iterator[Finding]:
     yield machine.check_clock(Path(fogtrail.__file__).stat().st_mtime)
     if wants_docker:

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from device_client.positions.gpsd_source import gpsd_address
-from provisioning.doctor.examination import Asked, examine
+from provisioning.doctor.examination import GivenAddresses, examine
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.gpsd:
         gpsd_address(args.gpsd)
-    findings, states = examine(args.path, Asked(args.gpsd, args.influx)), Counter[str]()
+    findings, states = examine(args.path, GivenAddresses(args.gpsd, args.influx)), Counter[str]()
     print("Checking; a peer that does not answer takes 5 s.", file=sys.stderr)
     for finding in findings:
         states[finding.state] += 1

@@ -15,7 +15,7 @@ from edge_node.access_point import CONTROL_FOLDER
 from edge_node.runtimes.selection import docker_problem
 from fogtrail.errors import InputError
 from fogtrail.site_network import ssid_of
-from provisioning.doctor.examination import INSTALLED_STATE, Asked, examine
+from provisioning.doctor.examination import INSTALLED_STATE, GivenAddresses, examine
 from provisioning.finding import Finding
 from provisioning.install.contents import INSTALLED_BUNDLE
 from provisioning.selftest import system
@@ -91,7 +91,7 @@ def _findings(bundle: Bundle, args: argparse.Namespace) -> Iterator[Finding]:
     yield system.describe_machine()
     yield system.check_first_boot()
     yield system.check_resized()
-    yield from examine(args.bundle, Asked())
+    yield from examine(args.bundle, GivenAddresses())
     yield system.check_card(Path(tempfile.gettempdir()) if args.bundle else INSTALLED_STATE)
     yield system.check_watchdog()
     yield system.check_sensors(bundle.folder / "install/units/fogtrail-node.service")

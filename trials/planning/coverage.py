@@ -14,7 +14,7 @@ from fogtrail.site import Node
 _SLACK_S = 1e-6
 
 
-class Stay(NamedTuple):
+class CoverageSpan(NamedTuple):
     """A stretch of time with one node, or with None in a gap in coverage."""
 
     start_s: float
@@ -29,21 +29,21 @@ class WalkCoverage:
         # Settles ties between nodes that cover a stretch alike.
         self._ranks = {node.id: rank for rank, node in enumerate(ground)}
 
-    def stays(self, waypoints: Sequence[Waypoint]) -> list[Stay]:
+    def stays(self, waypoints: Sequence[Waypoint]) -> list[CoverageSpan]:
         """The walk from end to end. It joins the nearest node, and leaves one only at the edge of its range.
 
         It then takes the node that will cover it longest, which gives the fewest handovers possible.
         """
         waiting = sorted(self._visits(waypoints), key=lambda visit: -visit.start_s)
         (now_s, *start), end_s = waypoints[0], waypoints[-1][0]
-        stays: list[Stay] = []
+        stays: list[CoverageSpan] = []
         while now_s < end_s - _SLACK_S:
             here = []
             while waiting and waiting[-1].start_s <= now_s + _SLACK_S:
                 here.append(waiting.pop())
             here = [visit for visit in here if visit.end_s > now_s + _SLACK_S]
             if not here:
-                stays.append(Stay(now_s, waiting[-1].start_s if waiting else end_s, None))
+                stays.append(CoverageSpan(now_s, waiting[-1].start_s if waiting else end_s, None))
             elif stays:
                 stays.append(max(here, key=lambda visit: visit.end_s)._replace(start_s=now_s))
             else:
@@ -54,11 +54,13 @@ class WalkCoverage:
             now_s = stays[-1].end_s
         return stays
 
-    def _visits(self, waypoints: Sequence[Waypoint]) -> list[Stay]:
-        visits: dict[str, list[Stay]] = {}
+    def _visits(self, waypoints: Sequence[Waypoint]) -> list[CoverageSpan]:
+        visits: dict[str, list[CoverageSpan]] = {}
         for (start_s, *start), (end_s, *end) in pairwise(waypoints):
             for node, enter, leave in self._crossings(Point(*start), Point(*end)) if end_s > start_s else ():
-                visit = Stay(start_s + enter * (end_s - start_s), start_s + leave * (end_s - start_s), node)
+                visit = CoverageSpan(
+                    start_s + enter * (end_s - start_s), start_s + leave * (end_s - start_s), node
+                )
                 earlier = visits.setdefault(node.id, [])
                 if earlier and visit.start_s <= earlier[-1].end_s + _SLACK_S:
                     visit = visit._replace(start_s=earlier.pop().start_s)

@@ -17,7 +17,7 @@ from fogtrail.errors import InputError
 from fogtrail.geo import Located, Point, offset_m
 from fogtrail.routes import SettledHierarchy
 from fogtrail.site import Node, Site
-from trials.planning.forecast import Forecast
+from trials.planning.forecast import SiteForecast
 from trials.planning.lettering import one_note_on_missing_letters, settings_for
 from trials.planning.rate_map import draw_rates
 
@@ -132,7 +132,7 @@ def _draw_nodes(axis: Axes, nodes: list[Node], at: dict[str, tuple[float, float]
         text.set(fontsize=8, horizontalalignment="center", zorder=8, bbox=backing)
 
 
-def draw_forecast(axis: Axes, origin: Point, plan: Forecast) -> None:
+def draw_forecast(axis: Axes, origin: Point, plan: SiteForecast) -> None:
     walked: list[Segment] = []
     gaps: list[Segment] = []
     routes = plan.routes[:_MOST_ROUTES]
@@ -163,13 +163,13 @@ def draw_forecast(axis: Axes, origin: Point, plan: Forecast) -> None:
     axis.autoscale_view()
 
 
-def save_plan(site: Site, plan: Forecast, path: Path) -> None:
+def save_plan(site: Site, plan: SiteForecast, path: Path) -> None:
     lettering = settings_for([site.name, *site.node])
     with matplotlib.rc_context(lettering):
         save_picture(_plan_figure(site, plan), path, dpi=150)
 
 
-def _plan_figure(site: Site, plan: Forecast) -> Figure:
+def _plan_figure(site: Site, plan: SiteForecast) -> Figure:
     name = " ".join(site.name.split())
     name = name if len(name) <= _LONGEST_TITLE else f"{name[:_LONGEST_TITLE]}…"
     figure = Figure((10, 6.5), layout="constrained")

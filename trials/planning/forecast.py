@@ -18,7 +18,7 @@ from trials.planning.moves import ExpectedMove, expected_moves
 from trials.planning.node_paths import NodePaths
 from trials.planning.radio_walk import radio_walk
 from trials.planning.room import Room, capacity_of, demand_of, total_of
-from trials.planning.traffic import LinkLoad, link_loads
+from trials.planning.traffic import PeakLinkLoad, link_loads
 from trials.planning.walker_route import WalkerRoute
 
 # How far ahead to look where no track sets an end: the length of the paper's longest experiment.
@@ -35,7 +35,7 @@ class Crowding(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Forecast:
+class SiteForecast:
     seconds: float
     hierarchy: SettledHierarchy
     routes: list[WalkerRoute]
@@ -43,12 +43,12 @@ class Forecast:
     # What no placement can mend.
     shortages: list[str]
     # Fullest first.
-    loads: list[LinkLoad]
+    loads: list[PeakLinkLoad]
     moves: list[ExpectedMove]
     radio_map: RadioMap | None
 
 
-def forecast(site: Site, seconds: float | None = None) -> Forecast:
+def forecast(site: Site, seconds: float | None = None) -> SiteForecast:
     """Without `seconds`, it runs until the longest track ends."""
     walks = [(walker, open_walk(site, walker)) for walker in site.walkers if not is_live(walker)]
     if seconds is None:
@@ -77,7 +77,7 @@ def forecast(site: Site, seconds: float | None = None) -> Forecast:
     links, paths = LinkModel(site, site_traces(site)), NodePaths(site, hierarchy)
     loads = link_loads(links, paths, routes, seconds)
     moves = [move for route in routes for move in expected_moves(links, paths, route)]
-    return Forecast(
+    return SiteForecast(
         seconds, hierarchy, routes, _crowded(site, routes), _shortages(site), loads, moves, radio_map
     )
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from fogtrail.network.names import link_label
 from fogtrail.site import Site
-from trials.planning.forecast import Forecast
+from trials.planning.forecast import SiteForecast
 from trials.planning.moves import ExpectedMove
-from trials.planning.traffic import LinkLoad, overloaded_devices
+from trials.planning.traffic import PeakLinkLoad, overloaded_devices
 
 _SEND_LESS = "send less (a longer `interval_ms`, or smaller flows)"
 _FIXES = {
@@ -25,12 +25,12 @@ def move_line(move: ExpectedMove) -> str:
     return f"  {move.walker}, {way}: {round(move.size_mb, 1):g} MB take {_seconds(move.takes_s)}; it stays {stay}"
 
 
-def fullest_line(load: LinkLoad) -> str:
+def fullest_line(load: PeakLinkLoad) -> str:
     briefly = " briefly" * (load.share > 1)
     return f"The fullest link will be {_label(load)},{briefly} at {load.share:.0%} before any state moves."
 
 
-def overfull_links(site: Site, plan: Forecast) -> Iterator[str]:
+def overfull_links(site: Site, plan: SiteForecast) -> Iterator[str]:
     traced = {walker.id for walker in site.walkers if walker.link_trace}
     for load in plan.loads:
         if not load.is_overfull(plan.seconds):
@@ -53,7 +53,7 @@ def overfull_links(site: Site, plan: Forecast) -> Iterator[str]:
         yield f"warning: {_label(load)} will be overfull {when} {who} need {need}. {fix} or {_SEND_LESS}."
 
 
-def other_link_warnings(site: Site, plan: Forecast) -> Iterator[str]:
+def other_link_warnings(site: Site, plan: SiteForecast) -> Iterator[str]:
     for app, mips in overloaded_devices(site):
         yield (
             f"warning: a device that runs {app.name} will be overloaded: its own modules and the actuator need "
@@ -70,13 +70,13 @@ def other_link_warnings(site: Site, plan: Forecast) -> Iterator[str]:
         )
 
 
-def speedup_lines(site: Site, plan: Forecast) -> Iterator[str]:
+def speedup_lines(site: Site, plan: SiteForecast) -> Iterator[str]:
     speedups = {walker.id: walker.speedup for walker in site.walkers}
     if hurried := sum(move.is_late() and not move.is_late(speedups[move.walker]) for move in plan.moves):
         yield f"  Only because of `speedup`, {hurried} of these will outlast the stay."
 
 
-def _label(load: LinkLoad) -> str:
+def _label(load: PeakLinkLoad) -> str:
     """In ASCII, like the rest of the forecast."""
     label = link_label(*load.link).replace("→", "->").replace("’", "'")
     return (

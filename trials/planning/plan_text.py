@@ -7,8 +7,8 @@ from typing import TypeVar
 from device_client.positions.selection import is_live
 from fogtrail.site import Node, Site
 from fogtrail.site_network import network_summary
-from trials.planning.coverage import Stay, length_m
-from trials.planning.forecast import Crowding, Forecast
+from trials.planning.coverage import CoverageSpan, length_m
+from trials.planning.forecast import Crowding, SiteForecast
 from trials.planning.link_text import (
     fullest_line,
     move_line,
@@ -25,7 +25,7 @@ _MOST_NAMES = 6
 T = TypeVar("T")
 
 
-def plan_lines(site: Site, plan: Forecast, everything: bool = False) -> Iterator[str]:
+def plan_lines(site: Site, plan: SiteForecast, everything: bool = False) -> Iterator[str]:
     def capped(
         items: Sequence[T], lines: Callable[[Sequence[T]], list[str]], what: str, most: int
     ) -> list[str]:
@@ -79,7 +79,7 @@ def _some(names: Sequence[str], everything: bool, between: str = ", ") -> str:
     return f"{between.join(names[:_MOST_NAMES])} and {len(names) - _MOST_NAMES} more"
 
 
-def _node_rows(nodes: Sequence[Node], plan: Forecast, everything: bool) -> list[list[str]]:
+def _node_rows(nodes: Sequence[Node], plan: SiteForecast, everything: bool) -> list[list[str]]:
     rows = [["level", "node", "parent", "slots", "MIPS", "cluster members"]]
     for node in nodes:
         place = plan.hierarchy.place(node)
@@ -105,7 +105,7 @@ def _route_line(route: WalkerRoute, everything: bool) -> str:
     return f"  {route.walker.id} ({facts}): {_some(chain, everything, ' -> ')}"
 
 
-def _gap_line(site: Site, route: WalkerRoute, gap: Stay) -> str:
+def _gap_line(site: Site, route: WalkerRoute, gap: CoverageSpan) -> str:
     middle = route.walk.read((gap.start_s + gap.end_s) / 2)
     when = f"from {gap.start_s:.1f} to {gap.end_s:.1f} s"
     return (
@@ -114,7 +114,7 @@ def _gap_line(site: Site, route: WalkerRoute, gap: Stay) -> str:
     )
 
 
-def _crowding(crowded: Sequence[Crowding], plan: Forecast) -> list[str]:
+def _crowding(crowded: Sequence[Crowding], plan: SiteForecast) -> list[str]:
     lines = []
     for node, at_s, walkers, lacking in crowded:
         place = plan.hierarchy.place(node)
@@ -127,7 +127,7 @@ def _crowding(crowded: Sequence[Crowding], plan: Forecast) -> list[str]:
     return lines
 
 
-def _site_warnings(site: Site, plan: Forecast) -> Iterator[str]:
+def _site_warnings(site: Site, plan: SiteForecast) -> Iterator[str]:
     for shortage in plan.shortages:
         yield f"warning: {shortage}. Add nodes, or raise their `slots`, `mips` or `ram_mb`."
     roots = [node.id for node in plan.hierarchy.roots]

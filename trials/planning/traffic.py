@@ -26,7 +26,7 @@ Hops = dict[tuple[str, str], float]
 
 
 @dataclass
-class LinkLoad:
+class PeakLinkLoad:
     """A link's worst moment, and for how long in all it is asked for more than it has."""
 
     link: LinkName
@@ -46,13 +46,13 @@ class LinkLoad:
 
 def link_loads(
     model: LinkModel, paths: NodePaths, routes: Sequence[WalkerRoute], seconds: float
-) -> list[LinkLoad]:
+) -> list[PeakLinkLoad]:
     """Of every link that carries a task, fullest first."""
     moments = max(_LEAST_MOMENTS, min(round(seconds), _MOST_LOOKS // max(1, len(routes))))
-    placer, loads = _Placer(model.site, paths), dict[LinkName, LinkLoad]()
+    placer, loads = _Placer(model.site, paths), dict[LinkName, PeakLinkLoad]()
     for at_s in ((moment + 0.5) * seconds / moments for moment in range(moments)):
         for link, (share, mbps, walkers) in _demands(model, placer, routes, at_s).items():
-            load = loads.setdefault(link, LinkLoad(link, at_s, share, mbps, walkers))
+            load = loads.setdefault(link, PeakLinkLoad(link, at_s, share, mbps, walkers))
             if share > load.share:
                 load.at_s, load.share, load.mbps, load.walkers = at_s, share, mbps, walkers
             load.overfull_s += (share > 1) * seconds / moments

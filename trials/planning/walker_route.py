@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from device_client.positions.walks import Walk, Waypoint
 from fogtrail.site import Node, Walker
-from trials.planning.coverage import Stay
+from trials.planning.coverage import CoverageSpan
 from trials.planning.radio_walk import RadioWalk
 
 
@@ -15,7 +15,7 @@ class WalkerRoute:
     walker: Walker
     walk: Walk
     waypoints: list[Waypoint]
-    stays: list[Stay]
+    stays: list[CoverageSpan]
     radio: RadioWalk | None = None
 
     def node_at(self, time_s: float) -> Node | None:
@@ -23,7 +23,7 @@ class WalkerRoute:
         return self.stays[index].node if index >= 0 and time_s < self.stays[index].end_s else None
 
     @property
-    def gaps(self) -> list[Stay]:
+    def gaps(self) -> list[CoverageSpan]:
         return [stay for stay in self.stays if stay.node is None]
 
     @property

@@ -6,7 +6,7 @@ from edge_node.engines.execution.containers import ContainerUser, ModuleContaine
 from edge_node.engines.state_mirror import StateMirror
 from fogtrail.flows.log import Log
 from fogtrail.modules.protocol import Entry, Expect, Load, Open, Run
-from fogtrail.services.protocol import Start, Stop
+from fogtrail.services.protocol import StartServer, StopServer
 
 _LOAD_BYTES = 1 << 20
 
@@ -64,7 +64,7 @@ class Seat:
         """Starts or stops the user's own server, if the module has one. It is not loaded until that is done."""
         if self._container.module.volume and self.is_ready:
             self._loads += 1
-            self._container.send((Start if on else Stop)(self._number, []))
+            self._container.send((StartServer if on else StopServer)(self._number, []))
 
     def loaded(self) -> None:
         self._loads = max(0, self._loads - 1)

@@ -10,7 +10,7 @@ from fogtrail.protocol.control import FreeCapacity
 _SLACK = 1e-6
 
 
-class Demand(NamedTuple):
+class Resources(NamedTuple):
     slots: float = 0
     ram_mb: float = 0.0
     mips: float = 0.0
@@ -28,33 +28,35 @@ class SpareRoom:
     """
 
     def __init__(self, free: Callable[[], FreeCapacity]) -> None:
-        self.taken = Demand()
+        self.taken = Resources()
         self._free = free
         # Oldest first.
-        self._demands: dict[Borrower, Demand] = {}
+        self._demands: dict[Borrower, Resources] = {}
 
-    def has(self, demand: Demand, instead_of: Borrower | None = None) -> bool:
-        own = self._demands.get(instead_of, Demand()) if instead_of else Demand()
-        return not any(self._shortages(Demand(*map(sub, demand, own))))
+    def has(self, demand: Resources, instead_of: Borrower | None = None) -> bool:
+        own = self._demands.get(instead_of, Resources()) if instead_of else Resources()
+        return not any(self._shortages(Resources(*map(sub, demand, own))))
 
-    def record(self, borrower: Borrower, demand: Demand) -> None:
-        before = self._demands.get(borrower, Demand())
+    def record(self, borrower: Borrower, demand: Resources) -> None:
+        before = self._demands.get(borrower, Resources())
         if any(demand):
             self._demands[borrower] = demand
         else:
             self._demands.pop(borrower, None)
-        self.taken = Demand(*map(add, self.taken, map(sub, demand, before))) if self._demands else Demand()
+        self.taken = (
+            Resources(*map(add, self.taken, map(sub, demand, before))) if self._demands else Resources()
+        )
 
     def reclaim(self) -> None:
         """After something has been admitted. Standbys go first, and the newest of each kind, which have cost least."""
-        if not self._demands or self.has(Demand()):
+        if not self._demands or self.has(Resources()):
             return
         for borrower, own in sorted(self._demands.items(), key=lambda item: item[1].slots)[::-1]:
-            slots, ram_mb, mips = self._shortages(Demand())
+            slots, ram_mb, mips = self._shortages(Resources())
             if (slots and own.slots) or (ram_mb and own.ram_mb) or (mips and own.mips):
                 borrower.give_way(memory_too=ram_mb)
 
-    def _shortages(self, extra: Demand) -> list[bool]:
+    def _shortages(self, extra: Resources) -> list[bool]:
         free = self._free()
         limits = free.slots, free.ram_mb, free.mips
         return [

@@ -5,7 +5,7 @@ from edge_node.engines.context import Context
 from edge_node.engines.execution.batching import TaskBatcher
 from edge_node.engines.execution.containers import ContainerPool
 from edge_node.engines.execution.seat import Handoff
-from edge_node.engines.execution.spare_room import Demand, SpareRoom
+from edge_node.engines.execution.spare_room import Resources, SpareRoom
 from edge_node.engines.hosting.occupancy import Occupancy
 from edge_node.engines.hosting.replica import Replica
 from edge_node.engines.migration.backup import Backup
@@ -147,7 +147,7 @@ class HostedDevice:
         if runs:
             return Server(self._clustering.card).has_room(app, [module])
         is_beside = any(copy.node == self._context.id for copy in self.plan.modules[module].running_copies)
-        return is_beside or self._room.has(Demand(ram_mb=app.modules[module].ram_mb))
+        return is_beside or self._room.has(Resources(ram_mb=app.modules[module].ram_mb))
 
     def _drop_all_but(self, epochs: set[int], *, released: bool) -> None:
         before = {} if released else {module: self.stores(module) for module in self.plan.modules}

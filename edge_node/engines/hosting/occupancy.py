@@ -3,7 +3,7 @@
 from collections import Counter
 from itertools import takewhile
 
-from edge_node.engines.execution.spare_room import Demand
+from edge_node.engines.execution.spare_room import Resources
 from fogtrail.application import Application
 
 
@@ -15,12 +15,12 @@ class Occupancy:
 
     def __init__(self) -> None:
         # Oldest first: when each was admitted, its "device/module", and what it takes.
-        self._copies: dict[object, tuple[float, str, Demand]] = {}
+        self._copies: dict[object, tuple[float, str, Resources]] = {}
         # Counted by kind and not summed, so that no rounding builds up.
-        self._kinds: Counter[Demand] = Counter()
+        self._kinds: Counter[Resources] = Counter()
 
     def admit(self, token: object, device: str, app: Application, module: str, now: float) -> None:
-        demand = Demand(1, app.modules[module].ram_mb, app.demand_mips(module))
+        demand = Resources(1, app.modules[module].ram_mb, app.demand_mips(module))
         self._copies[token] = now, f"{device}/{module}", demand
         self._kinds[demand] += 1
 

@@ -8,7 +8,7 @@ from edge_node.engines.events import EnteredPhase
 from edge_node.engines.execution.containers import ModuleContainer
 from edge_node.engines.execution.journal import unpack
 from edge_node.engines.execution.seat import Handoff, HeldState
-from edge_node.engines.execution.spare_room import Demand, SpareRoom
+from edge_node.engines.execution.spare_room import Resources, SpareRoom
 from edge_node.engines.migration.phases import SIDE_BY_SIDE_TASKS, MoveMachine
 from edge_node.engines.migration.replay import Replayer
 from edge_node.engines.migration.standby_account import StandbyAccount, StandbyOutcome
@@ -137,7 +137,7 @@ class Backup:
         self._settle("ended" if released else "unused")
         self._stop_restoring()
         self._cool()
-        self._room.record(self, Demand())
+        self._room.record(self, Resources())
         # The receiver refers back to this backup, whose state would then wait for the collector.
         self.is_open, self._receiving, self._state, self._incoming = False, None, None, None
         if self._keeps_container:
@@ -236,13 +236,13 @@ class Backup:
     def _take_room(self) -> None:
         self._room.record(self, self._demand(is_warm=self._replayer is not None))
 
-    def _demand(self, *, is_warm: bool) -> Demand:
+    def _demand(self, *, is_warm: bool) -> Resources:
         """Beside a running copy of its instance it shares that one's values, and takes nothing."""
         entry, me = self._plan.modules.get(self.module), self._context.id
         if entry is None or self.is_giving_way or any(each.node == me for each in entry.running_copies):
-            return Demand()
+            return Resources()
         ram_mb = self._app.modules[self.module].ram_mb
-        return Demand(int(self.is_standby), ram_mb, self._app.demand_mips(self.module) if is_warm else 0.0)
+        return Resources(int(self.is_standby), ram_mb, self._app.demand_mips(self.module) if is_warm else 0.0)
 
     def _may_warm(self) -> bool:
         context = self._context

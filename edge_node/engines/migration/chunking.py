@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from edge_node.engines.pacing.held_values import HeldValues, Remnant, digest
+from edge_node.engines.pacing.held_values import HeldValues, PartialState, digest
 from edge_node.engines.state_mirror import Changes, size_bytes
 from fogtrail.protocol.state import Block, Chunk, Piece
 from fogtrail.protocol.tasks import Item, WireItem
@@ -50,7 +50,7 @@ def is_coded(chunk: Chunk) -> bool:
     return bool(chunk.asks or chunk.deflated or chunk.output_goes_on) or any(p.held for p in chunk.pieces)
 
 
-class Cutter:
+class Chunker:
     """What a transfer has yet to send. Keys go in the order of their last change, which the receiver keeps."""
 
     def __init__(self, outputs: Outputs, changes: Changes) -> None:
@@ -198,7 +198,7 @@ class Assembler:
     """Makes whole values of one transfer's chunks. If the transfer breaks off, they stay among the held values."""
 
     def __init__(self, held: HeldValues, device: str, module: str) -> None:
-        self._held, self._so_far = held, Remnant(device, module, 0.0)
+        self._held, self._so_far = held, PartialState(device, module, 0.0)
         self._is_kept, self._parts_bytes = False, 0
         self._output_parts: list[bytes] = []
         self._candidates: list[Changes] | None = None

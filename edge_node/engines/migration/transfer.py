@@ -9,13 +9,13 @@ from msgspec.structs import astuple, replace
 from edge_node.engines.context import Context
 from edge_node.engines.migration.chunking import (
     Assembler,
-    Cutter,
+    Chunker,
     Outputs,
     carried_bytes,
     entry_bytes,
     is_coded,
 )
-from edge_node.engines.pacing.pacer import COMPRESSING_PAYS_BELOW, HASHING_PAYS_BELOW, Departure, Urgency
+from edge_node.engines.pacing.pacer import COMPRESSING_PAYS_BELOW, HASHING_PAYS_BELOW, SentChunk, Urgency
 from edge_node.engines.state_mirror import Changes
 from fogtrail.agenda import Alarm
 from fogtrail.protocol.plan import Copy
@@ -65,7 +65,7 @@ class StateChannel:
 class _Unacknowledged:
     chunk: Chunk
     # Of its latest attempt.
-    departure: Departure
+    departure: SentChunk
 
 
 class TransferSender:
@@ -87,9 +87,9 @@ class TransferSender:
         self.number, self.header = channel.transfers, header
         self.device, self.module = channel.device, channel.module
         self._channel, self._context, self._on_done = channel, channel.context, on_done
-        self._cutter = Cutter(outputs, changes)
+        self._chunker = Chunker(outputs, changes)
         self.urgency = _URGENCIES[header.purpose]
-        if self._cutter.left_bytes <= _BRIEF_BYTES:
+        if self._chunker.left_bytes <= _BRIEF_BYTES:
             self.urgency = min(self.urgency, Urgency.BRIEF)
         # By index, in the order of their latest departures; and those that wait to be sent again.
         self._unacknowledged: dict[int, _Unacknowledged] = {}
@@ -106,13 +106,13 @@ class TransferSender:
     def has_chunk(self) -> bool:
         if self._silences or self._lost:
             return not self._silences
-        cutter, is_plain, window = self._cutter, self._channel.is_plain, self._link.window
+        chunker, is_plain, window = self._chunker, self._channel.is_plain, self._link.window
         # A new backup may not have its plan yet, or may refuse.
-        needs_answer = self.header.purpose == "checkpoint" or cutter.next_output_bytes > window.chunk_bytes
+        needs_answer = self.header.purpose == "checkpoint" or chunker.next_output_bytes > window.chunk_bytes
         if is_plain is None and self._sent and window.is_paced and needs_answer:
             return False
         most_ahead = _MOST_AHEAD if is_plain is False else _MOST_AHEAD_RELEASED
-        is_waiting = cutter.awaits_answer and not cutter.may_ask
+        is_waiting = chunker.awaits_answer and not chunker.may_ask
         return self._has_more and self._sent < self._complete + most_ahead and not is_waiting
 
     def send_chunk(self) -> None:
@@ -122,7 +122,7 @@ class TransferSender:
             self._send_next(self._link.window.chunk_bytes)
 
     def hurry(self, key: str) -> None:
-        if self._is_open and self._cutter.hurry(key) and self.has_chunk:
+        if self._is_open and self._chunker.hurry(key) and self.has_chunk:
             self._send_next(self._link.window.chunk_bytes)
 
     def got(self, got: Got) -> None:
@@ -152,7 +152,7 @@ class TransferSender:
             self._is_open = self._has_more = False
             self._alarm.cancel()
             self._stop_waiting()
-            self._unacknowledged, self._lost, self._cutter = {}, {}, Cutter([], {})
+            self._unacknowledged, self._lost, self._chunker = {}, {}, Chunker([], {})
             self._link.remove(self)
 
     def _settle(self, index: int, held: list[int]) -> None:
@@ -161,7 +161,7 @@ class TransferSender:
             chunk = waiting.chunk
             self._link.clear(waiting.departure)
         if chunk and chunk.asks:
-            self._cutter.hear(chunk.asks, held)
+            self._chunker.hear(chunk.asks, held)
 
     def _note_losses(self, before: int) -> None:
         while (index := next(iter(self._unacknowledged))) != before:
@@ -189,20 +189,20 @@ class TransferSender:
         self._link.fill()
 
     def _send_next(self, room: int) -> None:
-        cutter, window, is_plain = self._cutter, self._link.window, self._channel.is_plain
+        chunker, window, is_plain = self._chunker, self._link.window, self._channel.is_plain
         header = None if self._sent else self.header
         chunk = Chunk(*self._channel.address, self.number, self._sent, header, [], [], False, attempt=0)
         is_able = is_plain is False and window.is_paced
         # The values of a `fill` are wanted in no fixed order.
-        may_ask = is_able and cutter.may_ask and self.header.purpose != "fill"
+        may_ask = is_able and chunker.may_ask and self.header.purpose != "fill"
         is_worth_asking = (
-            window.peak_rate < HASHING_PAYS_BELOW and cutter.left_bytes > 2 * window.window_bytes
+            window.peak_rate < HASHING_PAYS_BELOW and chunker.left_bytes > 2 * window.window_bytes
         )
-        if room and may_ask and (is_worth_asking or cutter.has_asked):
-            cutter.ask(chunk, room)
+        if room and may_ask and (is_worth_asking or chunker.has_asked):
+            chunker.ask(chunk, room)
         is_slow = window.rate is not None and window.peak_rate < COMPRESSING_PAYS_BELOW
-        cutter.cut(chunk, room, is_plain=is_plain if window.is_paced else True, compress=is_able and is_slow)
-        self._has_more, chunk.last = cutter.has_more, not cutter.has_more
+        chunker.cut(chunk, room, is_plain=is_plain if window.is_paced else True, compress=is_able and is_slow)
+        self._has_more, chunk.last = chunker.has_more, not chunker.has_more
         self._sent += 1
         self._send(CodedChunk(*astuple(chunk)) if is_coded(chunk) else chunk)
 

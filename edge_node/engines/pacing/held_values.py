@@ -18,7 +18,7 @@ def digest(block: bytes | memoryview) -> bytes:
 
 
 @dataclass(eq=False)
-class Remnant:
+class PartialState:
     """What a transfer has brought so far, or what a copy held when it was dropped."""
 
     device: str
@@ -41,7 +41,7 @@ class HeldValues:
         # The host sets it. It takes a device and a module.
         self.stores: Callable[[str, str], Iterable[StateMirror]] = lambda _device, _module: ()
         self._clock, self._most_bytes = clock, most_bytes
-        self._remnants: list[Remnant] = []
+        self._remnants: list[PartialState] = []
         self._alarm = Alarm(clock, self._expire)
 
     def of(self, device: str, module: str) -> list[Changes]:
@@ -50,7 +50,7 @@ class HeldValues:
             found += [remnant.values, {remnant.key: (0, b"".join(remnant.parts))}]
         return found
 
-    def keep(self, remnant: Remnant) -> None:
+    def keep(self, remnant: PartialState) -> None:
         for older in self._of(remnant.device, remnant.module)[: 1 - _MOST_PER_INSTANCE]:
             self._remnants.remove(older)
         self._remnants.append(remnant)
@@ -58,16 +58,16 @@ class HeldValues:
 
     def keep_store(self, device: str, module: str, store: StateMirror) -> None:
         if store.size_bytes >= _SMALLEST_BYTES:
-            self.keep(Remnant(device, module, self._clock.now, store.changes(None), store.size_bytes))
+            self.keep(PartialState(device, module, self._clock.now, store.changes(None), store.size_bytes))
 
-    def forget(self, remnant: Remnant) -> None:
+    def forget(self, remnant: PartialState) -> None:
         if remnant in self._remnants:
             self._remnants.remove(remnant)
 
     def forget_device(self, device: str) -> None:
         self._remnants = [remnant for remnant in self._remnants if remnant.device != device]
 
-    def _of(self, device: str, module: str) -> list[Remnant]:
+    def _of(self, device: str, module: str) -> list[PartialState]:
         return [r for r in self._remnants if (r.device, r.module) == (device, module)]
 
     def _expire(self) -> None:

@@ -44,7 +44,7 @@ class PacedTransfer(Protocol):
         """It must tell its link with `sent`."""
 
 
-class Departure(NamedTuple):
+class SentChunk(NamedTuple):
     """One sending of one chunk. `mark` counts the link's bytes up to its end."""
 
     at: float
@@ -92,16 +92,16 @@ class PacedLink:
             # Not at once: the others of the same plan may be about to go too.
             self._alarm.set(0)
 
-    def sent(self, size_bytes: int, *, is_full: bool) -> Departure:
+    def sent(self, size_bytes: int, *, is_full: bool) -> SentChunk:
         """With `is_full`, a short chunk takes a whole one's time, since it was as much work."""
         now, window = self._clock.now, self.window
         self._sent_bytes += size_bytes
         paced_bytes = max(size_bytes, window.chunk_bytes) if is_full else size_bytes
         # A busy machine wakes late, and may make up for that.
         self._next_at = max(self._next_at, now - 2 * window.jitter_s) + paced_bytes / window.pacing_rate
-        return Departure(now, size_bytes, self._sent_bytes - self._cleared_bytes, self._sent_bytes)
+        return SentChunk(now, size_bytes, self._sent_bytes - self._cleared_bytes, self._sent_bytes)
 
-    def acknowledged(self, departure: Departure) -> None:
+    def acknowledged(self, departure: SentChunk) -> None:
         now, under_way = self._clock.now, self._under_way
         urgency = self._in_turn[0].urgency
         gives_way = urgency == Urgency.BACKGROUND and (under_way[Urgency.STOPPED] or under_way[Urgency.MOVE])
@@ -111,7 +111,7 @@ class PacedLink:
         )
         self.clear(departure)
 
-    def clear(self, departure: Departure) -> None:
+    def clear(self, departure: SentChunk) -> None:
         """It has arrived, or is no longer waited for."""
         self._cleared_bytes = max(self._cleared_bytes, departure.mark)
 

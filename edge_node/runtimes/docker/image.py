@@ -17,7 +17,7 @@ from docker.errors import APIError, ImageNotFound
 from docker.types import LogConfig
 
 from edge_node.runtimes.docker import python_layer
-from edge_node.runtimes.docker.python_layer import MSGSPEC_FOLDER, Layer
+from edge_node.runtimes.docker.python_layer import MSGSPEC_FOLDER, ImageLayer
 from edge_node.runtimes.ownership import OWNER_LABEL, this_process
 from fogtrail.application import Application
 from fogtrail.errors import InputError, RunError
@@ -105,7 +105,7 @@ def _find(api: docker.APIClient, tag: str) -> ModuleImage | None:
     return ModuleImage(tag, config["Labels"][_PYTHON_LABEL] == "own", variables.get("PYTHONPATH", ""))
 
 
-def _make(api: docker.APIClient, tag: str, base_id: str, own_python: Callable[[], Layer]) -> None:
+def _make(api: docker.APIClient, tag: str, base_id: str, own_python: Callable[[], ImageLayer]) -> None:
     """An image gets its tag only once it has been seen to work."""
     if base_id != "scratch":
         if (problem := _try_layer(api, tag, base_id, python_layer.base_python(), "base")) is None:
@@ -120,7 +120,7 @@ def _make(api: docker.APIClient, tag: str, base_id: str, own_python: Callable[[]
         raise RunError(tag, f"this machine's Python does not run in a container ({problem})", fix)
 
 
-def _try_layer(api: docker.APIClient, tag: str, base_id: str, layer: Layer, python: str) -> str | None:
+def _try_layer(api: docker.APIClient, tag: str, base_id: str, layer: ImageLayer, python: str) -> str | None:
     environment = "".join(f"ENV {name}={value}\n" for name, value in layer.environment.items())
     dockerfile = (
         f"FROM {base_id}\nCOPY root /\n{environment}"

@@ -34,7 +34,7 @@ _ASSUMED_LIBRARIES = [
 
 
 @dataclass(frozen=True)
-class Layer:
+class ImageLayer:
     """`files` maps a path in the image to its content, or to the file here that has it."""
 
     files: dict[str, Path | bytes]
@@ -64,12 +64,12 @@ def fingerprint(packages: list[Path]) -> list[str]:
     return [sys.version, msgspec.__version__, str(libc), *stamps]
 
 
-def base_python() -> Layer:
+def base_python() -> ImageLayer:
     """For an image with a Python of its own, which then lacks at most msgspec."""
-    return Layer(dict(_msgspec_files()), ["python3"], {})
+    return ImageLayer(dict(_msgspec_files()), ["python3"], {})
 
 
-def own_python(packages: list[Path]) -> Layer:
+def own_python(packages: list[Path]) -> ImageLayer:
     """`packages` are mounted later, but the system libraries that they link to must be in the image."""
     files = dict(_msgspec_files())
     files[f"{ROOT}/bin/python"] = interpreter()
@@ -90,7 +90,7 @@ def own_python(packages: list[Path]) -> Layer:
     files |= {f"{ROOT}/system/{name}": file for name, file in libraries.items()}
     loaders = [f"{ROOT}/system/{name}" for name in libraries if name.startswith(("ld-", "ld64"))]
     loader = [loaders[0], "--library-path", f"{ROOT}/system"] if loaders else []
-    return Layer(
+    return ImageLayer(
         files, [*loader, f"{ROOT}/bin/python", "-S"], {"PYTHONHOME": ROOT, "PYTHONPLATLIBDIR": "lib"}
     )
 

@@ -13,7 +13,7 @@ from edge_node.runtimes.sandbox import HANG_S, SandboxError, SandboxLimits
 from edge_node.runtimes.services.containers import ServiceContainers
 from fogtrail.modules.frames import pack
 from fogtrail.modules.protocol import Entry, Hello, Loaded, ModuleRequest, Ran
-from fogtrail.services.protocol import FromSidecar, Launch, Leaving, Notice, Stopped, Written
+from fogtrail.services.protocol import FromSidecar, Launch, SidecarExit, SidecarNotice, Stopped, VolumeWrites
 
 log = logging.getLogger(__name__)
 
@@ -22,9 +22,9 @@ _TICK_S = 0.5
 
 
 class LinkListener(Protocol):
-    def heard(self, link: "SidecarLink", message: Hello | Loaded | Ran | Notice) -> None: ...
+    def heard(self, link: "SidecarLink", message: Hello | Loaded | Ran | SidecarNotice) -> None: ...
 
-    def lost(self, link: "SidecarLink", leaving: Leaving) -> None:
+    def lost(self, link: "SidecarLink", leaving: SidecarExit) -> None:
         """`leaving` has a reason by now."""
 
 
@@ -47,7 +47,7 @@ class SidecarLink:
         self._unsent: list[ModuleRequest] = []
         self._written: list[Entry] = []
         self._wants_launch = self._has_greeted = self._has_hung_up = False
-        self._leaving: Leaving | None = None
+        self._leaving: SidecarExit | None = None
         self._closed, self._changed = threading.Event(), asyncio.Event()
         self.life = asyncio.get_running_loop().create_task(self._live(launch))
 
@@ -74,11 +74,11 @@ class SidecarLink:
                 containers = launched = await self._off_loop(lambda: launch(self._limits, self._closed))
                 leaving = await self._serve(launched)
             except (SandboxError, OSError) as error:
-                leaving = Leaving(str(error), cannot_start=True)
+                leaving = SidecarExit(str(error), cannot_start=True)
             except Exception as error:
                 # Whatever went wrong, the daemon must hear that the service is down.
                 log.exception("The runtime failed.")
-                leaving = Leaving(f"the runtime failed: {error!r}", cannot_start=True)
+                leaving = SidecarExit(f"the runtime failed: {error!r}", cannot_start=True)
             if not self._closed.is_set():
                 self.close()
                 self._listener.lost(self, leaving)
@@ -87,9 +87,9 @@ class SidecarLink:
             if containers:
                 await self._off_loop(containers.remove)
 
-    async def _serve(self, containers: ServiceContainers) -> Leaving:
+    async def _serve(self, containers: ServiceContainers) -> SidecarExit:
         if self._closed.is_set():
-            return Leaving()
+            return SidecarExit()
         self._channel = channel = FrameSocket(containers.connection, self._receive, self._hung_up)
         unsent, self._unsent = self._unsent, []
         for request in unsent:
@@ -110,9 +110,11 @@ class SidecarLink:
         finally:
             watch.cancel()
         if self._closed.is_set():
-            return Leaving()
+            return SidecarExit()
         if (leaving := self._leaving) is None:
-            return Leaving(await self._off_loop(containers.sidecar_ended), cannot_start=not self._has_greeted)
+            return SidecarExit(
+                await self._off_loop(containers.sidecar_ended), cannot_start=not self._has_greeted
+            )
         leaving.reason = await self._off_loop(lambda: containers.server_ended(leaving.reason))
         return leaving
 
@@ -121,15 +123,15 @@ class SidecarLink:
             message = _decode(body)
         except msgspec.DecodeError as error:
             raise SandboxError(f"its sidecar sent nonsense: {error}") from None
-        if isinstance(message, Written):
+        if isinstance(message, VolumeWrites):
             self._written += message.entries
         elif isinstance(message, Launch):
             self._wants_launch = True
             self._changed.set()
-        elif isinstance(message, Leaving):
+        elif isinstance(message, SidecarExit):
             self._leaving = message
             self._hung_up(None)
-        elif not isinstance(message, Notice) or message.text:
+        elif not isinstance(message, SidecarNotice) or message.text:
             self._has_greeted |= isinstance(message, Hello)
             if self._written and isinstance(message, Ran | Stopped):
                 carrier = message.outcomes[0] if isinstance(message, Ran) else message
@@ -140,7 +142,7 @@ class SidecarLink:
         assert self._channel is not None
         self._channel.close()
         if fault and not self._leaving:
-            self._leaving = Leaving(str(fault))
+            self._leaving = SidecarExit(str(fault))
         self._has_hung_up = True
         self._changed.set()
 

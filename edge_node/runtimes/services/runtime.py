@@ -13,7 +13,7 @@ from edge_node.runtimes.services.containers import ServiceContainers
 from edge_node.runtimes.services.link import SidecarLink
 from fogtrail.application import Application, Module
 from fogtrail.modules.protocol import Close, Hello, Loaded, ModuleRequest, Open, Ran
-from fogtrail.services.protocol import Ended, Leaving, Notice
+from fogtrail.services.protocol import Ended, SidecarExit, SidecarNotice
 
 # A server has this share of `timing.start_s` to listen, so that it is the sidecar that says what is wrong.
 _LISTENING_SHARE = 0.75
@@ -99,14 +99,14 @@ class _SharedService:
         if self._link:
             self._link.close()
 
-    def heard(self, link: SidecarLink, message: Hello | Loaded | Ran | Notice) -> None:
+    def heard(self, link: SidecarLink, message: Hello | Loaded | Ran | SidecarNotice) -> None:
         if isinstance(message, Hello):
             self._is_ready = True
             self._runtime.listener.module_ready(self.key)
-        elif not isinstance(message, Notice):
+        elif not isinstance(message, SidecarNotice):
             self._runtime.listener.module_replied(self.key, message)
 
-    def lost(self, link: SidecarLink, leaving: Leaving) -> None:
+    def lost(self, link: SidecarLink, leaving: SidecarExit) -> None:
         self._runtime.retire(self.key)
         self._runtime.listener.module_ended(self.key, leaving.reason or "")
 
@@ -140,14 +140,14 @@ class _ServicePerUser:
         for instance in list(self._links):
             self._drop(instance)
 
-    def heard(self, link: SidecarLink, message: Hello | Loaded | Ran | Notice) -> None:
-        if isinstance(message, Notice):
+    def heard(self, link: SidecarLink, message: Hello | Loaded | Ran | SidecarNotice) -> None:
+        if isinstance(message, SidecarNotice):
             whose = f"{device}'s service" if (device := self._opened[link].device) else "the service"
             self._runtime.listener.runtime_warning(f"{whose} `{self.key[1]}`: {message.text}")
         elif not isinstance(message, Hello):
             self._runtime.listener.module_replied(self.key, message)
 
-    def lost(self, link: SidecarLink, leaving: Leaving) -> None:
+    def lost(self, link: SidecarLink, leaving: SidecarExit) -> None:
         instance = self._opened[link].instance
         self._drop(instance)
         ended = Ended(instance, leaving.reason or "", leaving.was_running, leaving.cannot_start)

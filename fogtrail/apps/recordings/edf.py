@@ -12,7 +12,7 @@ from fogtrail.apps.recordings.signal import (
     LONGEST_GAP_S,
     MOST_VALUE,
     Signal,
-    Wanted,
+    SignalRequest,
     averaged,
     blocks,
     checked_hz,
@@ -40,7 +40,7 @@ def is_edf(start: bytes) -> bool:
     return re.match(rb"(0 {7}|\xffBIOSEMI)[^\n]{248}", start) is not None
 
 
-def read_edf(path: Path, wanted: Wanted) -> Signal:
+def read_edf(path: Path, wanted: SignalRequest) -> Signal:
     file = _Edf(path)
     channels = [each for each in file.channels if not each.name.endswith("DF Annotations") and each.samples]
     if not channels:

@@ -27,7 +27,7 @@ class Signal(NamedTuple):
     samples: Iterable[float]
 
 
-class Wanted(NamedTuple):
+class SignalRequest(NamedTuple):
     """The kind of signal, and what the sensor's params say of the file."""
 
     kind: str

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fogtrail.apps.recordings.sample_timing import STATE_THE_RATE, counted_ticks
-from fogtrail.apps.recordings.signal import MOST_VALUE, Wanted
+from fogtrail.apps.recordings.signal import MOST_VALUE, SignalRequest
 from fogtrail.apps.recordings.table_clock import TimeColumn
 from fogtrail.apps.recordings.table_header import RecordingHeader
 from fogtrail.tables.archives import MemberRank, read_source
@@ -42,7 +42,7 @@ class RecordedRows(NamedTuple):
 class RecordingTable:
     """A table of samples. `others` are its columns of numbers that neither tell the time nor count the rows."""
 
-    def __init__(self, path: Path, rank: MemberRank, wanted: Wanted) -> None:
+    def __init__(self, path: Path, rank: MemberRank, wanted: SignalRequest) -> None:
         self.source = SourceFile(path)
         table = open_table(read_source(self.source, path, LIMIT_MIB, rank), self.source)
         if table is None or not table.top_rows:

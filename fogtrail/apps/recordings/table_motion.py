@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import fmean, median
 
 from fogtrail.apps.recordings.sample_timing import check_steps, in_bursts, sample_timing
-from fogtrail.apps.recordings.signal import Wanted
+from fogtrail.apps.recordings.signal import SignalRequest
 from fogtrail.apps.recordings.table_columns import RecordingTable
 from fogtrail.tables.headings import words
 
@@ -21,7 +21,7 @@ _OTHER_SENSOR = re.compile(r"gyr|mag|rot|orient|rad/s|deg/s|µT|^\W*(motion)?gra
 _WITH_GRAVITY = "Record the acceleration with gravity included: in Sensor Logger, `TotalAcceleration.csv`."
 
 
-def read_table_motion(path: Path, wanted: Wanted) -> Iterator[list[float]]:
+def read_table_motion(path: Path, wanted: SignalRequest) -> Iterator[list[float]]:
     """`[t_s, x, y, z]` in m/s², from a file in m/s², g or mg: the size of gravity tells which."""
     file = RecordingTable(path, _rank_member, wanted)
     axes = _axes(file)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fogtrail.apps.recordings.sample_timing import SampleTiming, sample_timing
-from fogtrail.apps.recordings.signal import USUAL_NAMES, Signal, Wanted, averaged, checked_hz
+from fogtrail.apps.recordings.signal import USUAL_NAMES, Signal, SignalRequest, averaged, checked_hz
 from fogtrail.apps.recordings.table_columns import RecordingTable
 
 _NO_SIGNAL = re.compile(
@@ -17,7 +17,7 @@ _NO_SIGNAL = re.compile(
 _MOST_CANDIDATES = 32
 
 
-def read_table_signal(path: Path, wanted: Wanted) -> Signal:
+def read_table_signal(path: Path, wanted: SignalRequest) -> Signal:
     usual = USUAL_NAMES[wanted.kind]
     file = RecordingTable(path, lambda name, head: bool(usual.search(name + head[:2000])), wanted)
     table, source = file.table, file.source
@@ -45,7 +45,7 @@ def read_table_signal(path: Path, wanted: Wanted) -> Signal:
     return averaged([Signal(hz, file.header.volts(at), timing.held(columns[at])) for at in chosen])
 
 
-def _candidates(file: RecordingTable, wanted: Wanted) -> tuple[list[int], bool]:
+def _candidates(file: RecordingTable, wanted: SignalRequest) -> tuple[list[int], bool]:
     """The columns that may be the signal, the likeliest first, and whether to take the mean of them."""
     table, sensors = file.table, file.header.sensors
     others = [index for index in file.others if index in sensors or not sensors]

@@ -8,7 +8,15 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from fogtrail.apps.recordings.signal import Signal, Wanted, averaged, blocks, checked_hz, signed_24, volts_in
+from fogtrail.apps.recordings.signal import (
+    Signal,
+    SignalRequest,
+    averaged,
+    blocks,
+    checked_hz,
+    signed_24,
+    volts_in,
+)
 from fogtrail.errors import InputError
 from fogtrail.files.text import read_text
 
@@ -64,7 +72,7 @@ _FORMATS: dict[int, tuple[int, Callable[[bytes], Sequence[int]]]] = {
 }
 
 
-def read_wfdb(path: Path, wanted: Wanted) -> Signal:
+def read_wfdb(path: Path, wanted: SignalRequest) -> Signal:
     text = read_text(path, 1, fallback="latin-1")
     numbered = ((f"{path}, line {number}", line.strip()) for number, line in enumerate(text.split("\n"), 1))
     lines = [(place, line) for place, line in numbered if line and not line.startswith("#")]

@@ -1,7 +1,7 @@
 import pytest
 
 from edge_node.engines.clustering.neighbours import Clustering
-from edge_node.engines.events import Contained
+from edge_node.engines.events import BugContained
 from edge_node.engines.node import NodeEngine
 from edge_node.policies import Dapt
 from fogtrail.flows.intake import Intake
@@ -55,7 +55,7 @@ def test_a_bug_in_one_users_message_restores_that_user_and_spares_the_other(monk
         receive(intake, data)
 
     def as_a_daemon(engine, now, event):
-        return [effect for effect in handle(engine, now, event) if not isinstance(effect, Contained)]
+        return [effect for effect in handle(engine, now, event) if not isinstance(effect, BugContained)]
 
     monkeypatch.setattr(Intake, "receive", half_done)
     monkeypatch.setattr(NodeEngine, "handle", as_a_daemon)

@@ -6,7 +6,7 @@ import struct
 
 from fogtrail.apps import ecg
 from fogtrail.apps.recordings.reading import read_signal
-from fogtrail.apps.recordings.signal import Wanted
+from fogtrail.apps.recordings.signal import SignalRequest
 from fogtrail.modules import Task
 from tests.needs import shared
 
@@ -33,7 +33,7 @@ def labels_s(record):
 
 
 def samples_mv(record, seconds=None, channel=None):
-    signal = read_signal(shared(f"ecg/{record}.hea"), Wanted("ecg", channel))
+    signal = read_signal(shared(f"ecg/{record}.hea"), SignalRequest("ecg", channel))
     return list(itertools.islice(signal.samples, seconds and seconds * HZ))
 
 

@@ -7,7 +7,7 @@ import random
 import pytest
 
 from fogtrail.apps.recordings.reading import read_signal
-from fogtrail.apps.recordings.signal import Wanted
+from fogtrail.apps.recordings.signal import SignalRequest
 from fogtrail.apps.recordings.table_motion import read_table_motion
 from fogtrail.errors import InputError
 from tests.fogtrail.tables.test_table import zipped
@@ -21,7 +21,7 @@ def read(tmp_path):
     def read(content, kind="ecg", **params):
         path, notes = tmp_path / "recording", []
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        wanted = Wanted(kind, note=notes.append, **params)
+        wanted = SignalRequest(kind, note=notes.append, **params)
         if kind == "steps":
             return list(read_table_motion(path, wanted))
         signal = read_signal(path, wanted)

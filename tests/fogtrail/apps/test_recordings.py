@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fogtrail.apps.recordings.reading import read_signal
-from fogtrail.apps.recordings.signal import Wanted
+from fogtrail.apps.recordings.signal import SignalRequest
 from fogtrail.apps.recordings.table_motion import read_table_motion
 from fogtrail.errors import InputError
 from tests.needs import shared
 
-ECG, EEG, STEPS = Wanted("ecg"), Wanted("eeg"), Wanted("steps")
+ECG, EEG, STEPS = SignalRequest("ecg"), SignalRequest("eeg"), SignalRequest("steps")
 
 
 def read(folder, files, wanted=ECG):
@@ -54,7 +54,7 @@ EDF_RECORDS = [record(0, 0, 5, 10, 20, 30, 40), record(0.08, -5, 0, 0, 0, 10, 10
 
 @pytest.mark.parametrize(("channel", "first", "checksum"), [(None, 995, -22131), ("v5", 1011, 20052)])
 def test_a_real_record_has_the_checksum_in_its_header(channel, first, checksum):
-    signal = read_signal(shared("ecg/100.hea"), Wanted("ecg", channel))
+    signal = read_signal(shared("ecg/100.hea"), SignalRequest("ecg", channel))
     steps = [round(mv * 200) + 1024 for mv in signal.samples]
     assert (signal.hz, len(steps), steps[0], sum(steps) % 65536) == (360, 650_000, first, checksum % 65536)
 
@@ -69,7 +69,9 @@ def test_each_wfdb_format_with_an_offset_a_baseline_and_an_invalid_sample(tmp_pa
     header = (
         "# note\r\nr 3 500/1000 2003 12:00:00\r\n" + f"r.dat {form}+5 50(10)/uV 12 0 0 0 0 lead a\r\n" * 3
     )
-    signal = read(tmp_path, {"r.hea": header, "r.dat": b"12345" + packed(form, frames)}, Wanted("ecg", 3))
+    signal = read(
+        tmp_path, {"r.hea": header, "r.dat": b"12345" + packed(form, frames)}, SignalRequest("ecg", 3)
+    )
     expected = [math.nan if value == -top else (value - 10) / 50 for value in values]
     assert signal == (500, 1e-6, pytest.approx(expected, nan_ok=True))
 
@@ -89,7 +91,7 @@ def test_edf_skips_annotations_and_averages_the_occipital_channels(tmp_path):
     files = {"r.edf": edf(EDF_CHANNELS, EDF_RECORDS, stated=-1)}
     assert read(tmp_path, files) == (50, 1e-6, pytest.approx([100, 101, 99, 100]))
     assert read(tmp_path, files, EEG).samples == pytest.approx([104, 106, 101, 101])
-    assert read(tmp_path, files, Wanted("eeg", "o2")).samples == pytest.approx([106, 108, 102, 102])
+    assert read(tmp_path, files, SignalRequest("eeg", "o2")).samples == pytest.approx([106, 108, 102, 102])
 
 
 def test_a_discontinuous_edf_keeps_its_times(tmp_path):
@@ -141,7 +143,7 @@ def test_a_table_as_people_save_it(tmp_path, name):
 
 
 def test_the_rate_can_be_a_param(tmp_path):
-    assert read(tmp_path, {"r.txt": "1\n2\n"}, Wanted("ecg", hz=128)) == (128, None, [1, 2])
+    assert read(tmp_path, {"r.txt": "1\n2\n"}, SignalRequest("ecg", hz=128)) == (128, None, [1, 2])
 
 
 @pytest.mark.parametrize("digits", [2, 3])
@@ -212,7 +214,7 @@ def test_a_bad_file_gets_its_cause(tmp_path, files, words):
 
 def test_a_wrong_channel_lists_the_right_ones(tmp_path):
     with pytest.raises(InputError, match="Fp1, EEG O1-Ref, O2"):
-        read(tmp_path, {"r.edf": edf(EDF_CHANNELS, EDF_RECORDS)}, Wanted("eeg", "Cz"))
+        read(tmp_path, {"r.edf": edf(EDF_CHANNELS, EDF_RECORDS)}, SignalRequest("eeg", "Cz"))
 
 
 def test_a_table_past_the_limit_is_refused(tmp_path):

@@ -74,7 +74,7 @@ def test_psutil_may_be_missing():
 def test_a_hung_sensor_blocks_nobody_and_its_last_reading_expires(monkeypatch):
     monkeypatch.setattr(probes, "PATIENCE_S", 0.002)
     calls, released = [], threading.Event()
-    polled = probes.Polled(lambda: calls.append(1) or (len(calls) > 1 and released.wait() and 2) or 1)
+    polled = probes.PolledSensor(lambda: calls.append(1) or (len(calls) > 1 and released.wait() and 2) or 1)
     assert [polled.get() for _ in range(3)] == [1, 1, 1]
     monkeypatch.setattr(probes, "_STALE_S", 0)
     assert polled.get() is None

@@ -6,7 +6,7 @@ import pytest
 from fogtrail.errors import InputError
 from fogtrail.geo import Point, moved
 from fogtrail.network.radio import RadioMap, RadioModel
-from fogtrail.network.roaming import Station
+from fogtrail.network.roaming import RoamingStation
 from fogtrail.site import Node, Radio
 from fogtrail.site_file import load_site, site_text
 
@@ -24,7 +24,7 @@ def node(name, east_m):
 
 def station(**settings):
     model = RadioModel(Radio(**PLAIN | {"shadowing_db": 0} | settings))
-    return Station(RadioMap(model, [node("a", 0), node("b", 100)]))
+    return RoamingStation(RadioMap(model, [node("a", 0), node("b", 100)]))
 
 
 def test_the_signal_follows_the_formula_and_the_rate_follows_the_signal():

@@ -71,13 +71,13 @@ class DragWalker(_Order, tag="drag"):
     lon: Longitude
 
 
-class Start(_Order, tag="start"):
+class StartTrial(_Order, tag="start"):
     policy: OrderText
     migration: Mode
     name: OrderText = ""
 
 
-class Stop(_Order, tag="stop"):
+class StopTrial(_Order, tag="stop"):
     pass
 
 
@@ -90,7 +90,7 @@ class Enrol(_Order, tag="enrol"):
     app: OrderText = ""
 
 
-OperatorOrder = Note | DrainNode | Kill | Restart | DragWalker | Start | Stop | Trust | Enrol
+OperatorOrder = Note | DrainNode | Kill | Restart | DragWalker | StartTrial | StopTrial | Trust | Enrol
 _decode = msgspec.json.Decoder(OperatorOrder).decode
 
 
@@ -143,10 +143,10 @@ class OrderHandler:
                 await _call(getattr(controls, name), self._node(order.node))
             case DragWalker():
                 await self._drag(order)
-            case Start():
+            case StartTrial():
                 async with self._switching:
                     await self._start(order)
-            case Stop():
+            case StopTrial():
                 await self._stop()
             case Trust() | Enrol():
                 return await self._code(order)
@@ -164,7 +164,7 @@ class OrderHandler:
         text = f"{order.walker} was dragged off its track, and stands still"
         self._recorder.record(Event(time.monotonic(), "dragged", text, device=order.walker))
 
-    async def _start(self, order: Start) -> None:
+    async def _start(self, order: StartTrial) -> None:
         recorder, node_orders, name = self._recorder, self._node_orders, order.name.strip()
         if recorder.folder:
             raise InputError(recorder.folder.name, "is still being recorded", "Stop that trial first.")

@@ -15,7 +15,7 @@ from fogtrail.protocol.records import Event, NodeStatus
 from fogtrail.site import Site
 from fogtrail.site_file import site_text
 from trials.results.store import schema
-from trials.results.store.privacy import Names, in_text, participants
+from trials.results.store.privacy import NameReplacer, in_text, participants
 from trials.results.store.reader import Trial
 from trials.results.store.writer import TrialWriter
 
@@ -42,7 +42,7 @@ def erase(folder: Path, device: str) -> Erasure:
             fix = suggestion(device, sorted(people)[:50]) if people else "Check the folder."
             raise InputError(folder, f"has no participant `{device}`", fix)
     spellings = [device, *filter(None, [people.get(device)])]
-    names = Names(dict.fromkeys([*site.node, *people]) | dict.fromkeys(spellings, ERASED))
+    names = NameReplacer(dict.fromkeys([*site.node, *people]) | dict.fromkeys(spellings, ERASED))
     done = Erasure()
     writer = TrialWriter(folder)
     try:
@@ -57,7 +57,7 @@ def erase(folder: Path, device: str) -> Erasure:
     return done
 
 
-def _erase_rows(writer: TrialWriter, device: str, names: Names) -> int:
+def _erase_rows(writer: TrialWriter, device: str, names: NameReplacer) -> int:
     database, facts = writer.database, writer.facts
     database.execute("PRAGMA secure_delete = ON")
     rows = database.execute("DELETE FROM records WHERE device = ?", [device]).rowcount
@@ -89,7 +89,7 @@ def _erase_rows(writer: TrialWriter, device: str, names: Names) -> int:
     return rows
 
 
-def _erase_files(folder: Path, names: Names, spellings: list[str], done: Erasure) -> None:
+def _erase_files(folder: Path, names: NameReplacer, spellings: list[str], done: Erasure) -> None:
     def mentions(text: str) -> bool:
         return any(spelling in text.casefold() for spelling in spellings) and names.replace(text) != text
 

@@ -37,7 +37,7 @@ def participants(trial: Trial) -> dict[str, str | None]:
     return dict.fromkeys(heard) | {walker.id: walker.label for walker in trial.site.walkers}
 
 
-class Names:
+class NameReplacer:
     """Replaces whole names in text, whatever their case. The longest wins: `w1` spares `w10` and `w1-b`.
 
     A name whose replacement is None is left as it is.
@@ -78,7 +78,7 @@ def with_pseudonyms(trial: Trial, rows: Iterable[Row], key: bytes | None = None)
     key = key or trial.facts.salt.encode()
     aliases = {name: "p-" + hmac.digest(key, name.encode(), "sha256").hex()[:12] for name in people}
     labels = {label: aliases[name] for name, label in people.items() if label}
-    names = Names({**dict.fromkeys(trial.site.node), **labels, **aliases})
+    names = NameReplacer({**dict.fromkeys(trial.site.node), **labels, **aliases})
     for row in rows:
         for column, value in row.items():
             if column in ("text", "cause", "data", "value", "link_rtt_ms"):

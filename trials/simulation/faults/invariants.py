@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from edge_node.engines.execution.spare_room import Demand
+from edge_node.engines.execution.spare_room import Resources
 from fogtrail.routes import Topology, parent_rank
 from trials.simulation.faults.rig import Rig
 from trials.simulation.faults.workload import expected_results
@@ -12,7 +12,7 @@ def always(rig: Rig) -> Iterator[str]:
     owners: dict[tuple[str, str, tuple[int, int]], str] = {}
     for name, engine in rig.engines.items():
         load = engine.hosting.load()
-        if min(load.slots, load.ram_mb, load.mips) < 0 or not engine.hosting.room.has(Demand()):
+        if min(load.slots, load.ram_mb, load.mips) < 0 or not engine.hosting.room.has(Resources()):
             yield f"{name} is over its capacity: {load}, and backups have {engine.hosting.room.taken}"
         replicas = list(engine.hosting.replicas)
         if load.taken != len(replicas):

@@ -16,7 +16,7 @@ from trials.simulation.simulator.walkers import SimulatedDevice
 _State = tuple[str | None, tuple[str | None, ...]]
 
 
-class Service:
+class ServiceTracker:
     def __init__(
         self,
         pricing: Pricing,

@@ -36,7 +36,7 @@ from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.measured_links import RecordedStation
 from trials.simulation.simulator.nodes import SimulatedNode
 from trials.simulation.simulator.pricing import Pricing
-from trials.simulation.simulator.service import Service
+from trials.simulation.simulator.service import ServiceTracker
 from trials.simulation.simulator.standbys import last_standbys, reckon_standby
 from trials.simulation.simulator.state import CHUNK_KB, SizedModules
 from trials.simulation.simulator.tails import add_tails
@@ -107,7 +107,7 @@ class Simulation:
         self.network.route, self.network.is_wanted = pricing.path, self._is_wanted
         self.traffic = Traffic(site, self.network, self.timeline)
         self._checkpoints = Checkpoints(site, self.network, self.timeline, self.traffic.is_served)
-        self._service = Service(pricing, self.traffic, self._checkpoints, self.nodes, self.devices)
+        self._service = ServiceTracker(pricing, self.traffic, self._checkpoints, self.nodes, self.devices)
         self.accounts = self._service.accounts
 
     @property

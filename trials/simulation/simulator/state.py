@@ -10,7 +10,7 @@ from fogtrail.application import Application
 from fogtrail.modules.protocol import Load, Loaded, ModuleRequest, Ran
 from fogtrail.network.demand import assumed_state_bytes
 from fogtrail.protocol.state import Chunk
-from fogtrail.services.protocol import Start
+from fogtrail.services.protocol import StartServer
 from fogtrail.site import Model
 from trials.simulation.virtual.world import Serve
 
@@ -73,7 +73,7 @@ class SizedModules:
         """
         if not isinstance(request, Load):
             return None, 0.0
-        if isinstance(request, Start):
+        if isinstance(request, StartServer):
             return Loaded(request.instance), self._model.container_start_ms / 1000
         is_free = request.expected_only or len(request.entries) == len(_KEYS)
         return Loaded(request.instance), 0.0 if is_free else self._model.stop_resume_ms / 1000

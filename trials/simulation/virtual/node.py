@@ -124,7 +124,7 @@ class VirtualNode:
             case events.EnteredPhase():
                 if effect.phase == self.fatal_phase and self.may_die():
                     self.kill()
-            case events.Contained():
+            case events.BugContained():
                 raise effect.error
             case _:
                 self._world.record(effect)

@@ -20,7 +20,7 @@ _TRACE_STEP_S = 0.5
 _SPACING_M = 110
 
 
-class Scenario(NamedTuple):
+class LinkScenario(NamedTuple):
     name: str
     # Makes the site, for a run of that many seconds.
     site: Callable[[Bench, float], Site]
@@ -79,10 +79,12 @@ def write_track(bench: Bench, start: Node, end: Node, seconds: float) -> str:
     return "street.csv"
 
 
-IDLE = Scenario("idle link", lambda bench, _: uplink(bench, 0.05), 15)
-LOADED = Scenario("80% load", lambda bench, _: uplink(bench, 0.8), 15)
-OVERFULL = Scenario("overfull link", lambda bench, _: uplink(bench, 1.5), 10)
-CELLULAR = Scenario("cellular trace", cellular, 30)
-RADIO_WALK = Scenario("radio walk", radio_walk, 40)
-OVERFULL_BACKHAUL = Scenario("overfull backhaul", lambda bench, _: uplink(bench, 1.5, "backhaul_mbps"), 10)
-THIN_ACCESS = Scenario("walker's link at 80%", thin_access, 10)
+IDLE = LinkScenario("idle link", lambda bench, _: uplink(bench, 0.05), 15)
+LOADED = LinkScenario("80% load", lambda bench, _: uplink(bench, 0.8), 15)
+OVERFULL = LinkScenario("overfull link", lambda bench, _: uplink(bench, 1.5), 10)
+CELLULAR = LinkScenario("cellular trace", cellular, 30)
+RADIO_WALK = LinkScenario("radio walk", radio_walk, 40)
+OVERFULL_BACKHAUL = LinkScenario(
+    "overfull backhaul", lambda bench, _: uplink(bench, 1.5, "backhaul_mbps"), 10
+)
+THIN_ACCESS = LinkScenario("walker's link at 80%", thin_access, 10)

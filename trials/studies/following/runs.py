@@ -16,7 +16,7 @@ from fogtrail.site import Mode
 from trials.simulation.simulator.measured import Measurements
 from trials.simulation.simulator.metrics import metrics
 from trials.simulation.simulator.simulation import Simulation
-from trials.studies.following.sites import LAYOUTS, Scene, on_nodes, on_track
+from trials.studies.following.sites import LAYOUTS, StudySite, on_nodes, on_track
 
 
 class StudyRun(NamedTuple):
@@ -54,7 +54,7 @@ class StudyFigures(NamedTuple):
     wasted: float
 
 
-def scene_of(run: StudyRun) -> Scene:
+def scene_of(run: StudyRun) -> StudySite:
     if run.layout in LAYOUTS:
         return on_track(Path(run.file), run.layout, run.app, run.seed, run.seconds)
     return on_nodes(Path(run.file), run.walkers, run.app, run.seed)

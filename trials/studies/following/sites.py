@@ -23,12 +23,12 @@ LAYOUTS = ("along", "grid")
 _ALONG_RANGE_M, _GRID_M, _GRID_DEPTH = 80.0, 130.0, 1
 
 
-class Scene(NamedTuple):
+class StudySite(NamedTuple):
     site: Site
     walks: dict[str, Walk]
 
 
-def on_track(track: Path, layout: str, app: str, seed: int, seconds: float) -> Scene:
+def on_track(track: Path, layout: str, app: str, seed: int, seconds: float) -> StudySite:
     """One walker on a stretch of a recorded track, at its own pace, among nodes that are laid out for it."""
     draw, whole = random.Random(f"{seed}/{track.name}"), track_walk(track, Walker("w1").pace_mps)
     start_s = draw.uniform(0, max(0.0, whole.duration_s - seconds))
@@ -37,12 +37,12 @@ def on_track(track: Path, layout: str, app: str, seed: int, seconds: float) -> S
     way += [(t - start_s, lat, lon) for t, lat, lon in whole.waypoints(start_s + seconds) if t > start_s]
     way = _without_jumps(way)
     nodes = nodes_along(way, _ALONG_RANGE_M) if layout == "along" else _grid_around(way, draw)
-    return Scene(_site(with_hierarchy(nodes), app, seed, 1), {"w1": Walk(way)})
+    return StudySite(_site(with_hierarchy(nodes), app, seed, 1), {"w1": Walk(way)})
 
 
-def on_nodes(file: Path, walkers: int, app: str, seed: int) -> Scene:
+def on_nodes(file: Path, walkers: int, app: str, seed: int) -> StudySite:
     """A list of nodes, as `fogtrail init --nodes` reads it, with the paper's random walks."""
-    return Scene(_site(import_nodes(file)[0], app, seed, walkers), {})
+    return StudySite(_site(import_nodes(file)[0], app, seed, walkers), {})
 
 
 def _site(nodes: list[Node], app: str, seed: int, walkers: int) -> Site:

@@ -8,7 +8,7 @@ from edge_node.runtimes.selection import containers_of, open_runtime
 from fogtrail.application import Application, Flow, Http, Module
 from fogtrail.modules.protocol import STAMP, Close, Load, Loaded, Open, Run
 from fogtrail.modules.values import decode, encode
-from fogtrail.services.protocol import Ended, Start, Stop
+from fogtrail.services.protocol import Ended, StartServer, StopServer
 from fogtrail.site import Node, Site, Timing
 from tests.e2e.runs import docker
 from tests.edge_node.runtimes.rig import Rig
@@ -59,7 +59,7 @@ class User:
         return decode(outcome.value)
 
     def move(self, number):
-        self.ask(Stop(self.number, []))
+        self.ask(StopServer(self.number, []))
         self.rig.call("send", Close(self.number))
         return User(self.rig, number, self.state)
 
@@ -122,8 +122,8 @@ def test_a_move_takes_what_the_server_writes_as_it_stops(image, tmp_path):
         user = User(provided(rig), 1)
         assert [user.value("add()"), user.value("add()")] == [1, 2]
         # A move that is called off, and then one that is not.
-        user.ask(Stop(1, []))
-        assert user.ask(Start(1, [])) == Loaded(1)
+        user.ask(StopServer(1, []))
+        assert user.ask(StartServer(1, [])) == Loaded(1)
         assert user.value("add()") == 3
         user = user.move(2)
         assert not [key for key, value in user.state.items() if key.startswith("t:") and value]
@@ -158,7 +158,7 @@ def test_the_operator_is_told_of_a_server_that_breaks_the_promise(image, tmp_pat
         user = User(provided(rig), 1)
         until(lambda: user.value("add()") > 9 and user.state["t:1009"] is None)
         assert User(rig, 2, user.state).value("add()") < 9
-        user.ask(Stop(1, []))
+        user.ask(StopServer(1, []))
         replayed, stopped = rig.warnings
         assert "differently when that was replayed" in replayed and 'volume_saved = "on-stop"' in stopped
 
@@ -176,7 +176,7 @@ def test_the_operator_is_told_of_a_server_that_breaks_the_promise(image, tmp_pat
 def test_a_server_that_cannot_start_says_why(image, tmp_path, settings, message):
     with service(**{"image": image, "start_s": 20} | settings, folder=tmp_path, volume="/data") as rig:
         provided(rig).call("send", Open(1, b"", "w"))
-        rig.call("send", Start(1, []))
+        rig.call("send", StartServer(1, []))
         ended = rig.next()
         assert isinstance(ended, Ended) and ended.cannot_start and message in ended.reason
     assert not containers_of(tmp_path)

@@ -13,7 +13,7 @@ from tests.trials.results.store import made_up
 from trials import open_trial
 from trials.live.recording.importing import import_spools
 from trials.results.store.erasure import erase
-from trials.results.store.privacy import Names
+from trials.results.store.privacy import NameReplacer
 
 MORE = """
 [[walkers]]
@@ -79,5 +79,5 @@ def test_nothing_of_a_participant_is_left_and_nothing_of_the_others_is_lost(tmp_
 
 
 def test_only_whole_names_are_replaced():
-    names = Names({"w1": "X", "w1-b": None, "(me)": "Y"})
+    names = NameReplacer({"w1": "X", "w1-b": None, "(me)": "Y"})
     assert names.replace("w1, W1. w10 w1-b w1-c aw1 device/w1 (me)") == "X, X. w10 w1-b X-c aw1 device/X Y"
