@@ -14,19 +14,19 @@ from trials.learning import FIRST_DRAWN_SEED, export_policy
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("site", nargs="?", default=Path(__file__).with_name("site.toml"))
 parser.add_argument("--out", default="learned.py")
-parser.add_argument("--steps", type=int, default=10_240)
+parser.add_argument("--steps", type=int, default=5120)
 parser.add_argument("--minutes", type=float, default=14, help="it stops then, whatever the steps")
 parser.add_argument("--seed", type=int, default=FIRST_DRAWN_SEED)
 args = parser.parse_args()
 
 torch.set_num_threads(1)
-options = {"site": args.site, "seconds": 200, "worst_ms": 200}
+options = {"site": args.site, "seconds": 200, "worst_ms": 200, "shaping_s": 60}
 envs = make_vec_env("trials.learning:fogtrail/Placement-v0", 2, args.seed, env_kwargs=options)
 model = MaskablePPO(
     "MlpPolicy",
-    VecNormalize(envs, norm_obs=False, gamma=0.95),
-    gamma=0.95,
-    n_steps=256,
+    VecNormalize(envs, norm_obs=False, gamma=0.7),
+    gamma=0.7,
+    n_steps=128,
     batch_size=64,
     learning_rate=1e-3,
     seed=args.seed,

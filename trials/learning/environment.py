@@ -29,7 +29,7 @@ class PlacementEnv(gymnasium.Env[Observation, np.int64]):
 
     An episode is one simulation of `seconds`, and `reset(seed=n)` makes it the site's with that seed. Its rewards
     add up to minus the mean latency in milliseconds, where no task counts for more than `worst_ms`.
-    `settings` changes the site file by dotted paths.
+    `shaping_s` adds each action's modelled gain over that long, at once. `settings` changes the site file.
     """
 
     metadata = {"render_modes": []}  # noqa: RUF012
@@ -42,13 +42,16 @@ class PlacementEnv(gymnasium.Env[Observation, np.int64]):
         *,
         review_s: float | None = ChoosingPolicy.review_s,
         worst_ms: float = 1000.0,
+        shaping_s: float = 0.0,
         render_mode: None = None,
     ) -> None:
         for name, value in (("review_s", 1 if review_s is None else review_s), ("worst_ms", worst_ms)):
             if not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InputError(name, f"{value!r} is out of range", "Give a number above zero.")
+        if not (isinstance(shaping_s, int | float) and 0 <= shaping_s < math.inf):
+            raise InputError("shaping_s", f"{shaping_s!r} is out of range", "Give zero or more.")
         self.site, self.seconds = site_to_run(Path(site), settings), checked_seconds(seconds)
-        self.review_s, self.worst_ms = review_s, worst_ms
+        self.review_s, self.worst_ms, self.shaping_s = review_s, worst_ms, shaping_s
         self.observation_space = gymnasium.spaces.Box(0.0, 1.0, (len(FEATURES),), np.float32)
         self.action_space = gymnasium.spaces.Discrete(len(ACTIONS))
         self._under_way: tuple[Episode, LatencyReward, Decision] | None = None
@@ -81,14 +84,21 @@ class PlacementEnv(gymnasium.Env[Observation, np.int64]):
         (episode, reward, decision), self._under_way = self._under_way, None
         taken = chosen if decision.mask[chosen] else decision.mask.index(True)
         following, info = episode.answer(taken), dict[str, Any](was_masked=taken != chosen)
+        shaping = decision.gains_ms[taken] * self.shaping_s / self.seconds / len(self.site.walkers)
         if following is None:
             info |= {
                 "action_mask": self.action_masks().astype(np.int8),
                 "metrics": metrics(episode.simulation),
             }
-            return np.zeros(len(FEATURES), np.float32), reward.at_the_end(), True, False, info
+            return np.zeros(len(FEATURES), np.float32), reward.at_the_end() + shaping, True, False, info
         self._under_way = episode, reward, following
-        return np.array(following.observation, np.float32), reward.so_far(), False, False, info | self._info()
+        return (
+            np.array(following.observation, np.float32),
+            reward.so_far() + shaping,
+            False,
+            False,
+            info | self._info(),
+        )
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Under the name that sb3-contrib looks for. Between episodes it allows everything."""

@@ -60,6 +60,8 @@ class Decision(NamedTuple):
     observation: list[float]
     mask: list[bool]
     nodes: list[str | None]
+    # What each action would save a task by the cost model, in milliseconds of waiting: over staying, or over the best.
+    gains_ms: list[float]
 
 
 class Decisions:
@@ -68,6 +70,7 @@ class Decisions:
     def __init__(self, view: View, request: Request, *, is_migration: bool) -> None:
         self._view, self._request, self._is_migration = view, request, is_migration
         self._servers = {server.id: server for server in view.servers}
+        self._ms = waiting(request.costs, 0.001) or 0.1
         forecast = forecast_of(view, request)
         self._chances = forecast.next_controllers() if forecast else {}
         self._stay_s, self._speed_mps = (
@@ -83,9 +86,12 @@ class Decisions:
             mask[_PASS_UP] = self._is_migration and self._view.parent is not None
             if any(mask):
                 numbers = [*self._of_user(module, left)]
-                for features in self._of_actions(module, left, nodes, mask):
+                alone = {node: request.weighted_cost({module: node}) for node in nodes if node}
+                for features in self._of_actions(module, left, nodes, mask, alone):
                     numbers += features
-                yield Decision(request.device, module, self._is_migration, numbers, mask, nodes)
+                before = alone.get(nodes[_KEEP] or "", min(alone.values(), default=0.0))
+                gains_ms = [(before - alone[node]) / self._ms if node else 0.0 for node in nodes]
+                yield Decision(request.device, module, self._is_migration, numbers, mask, nodes, gains_ms)
 
     def apply(self, decision: Decision, action: int) -> None:
         if not (0 <= action < len(ACTIONS) and decision.mask[action]):
@@ -142,14 +148,13 @@ class Decisions:
         )
 
     def _of_actions(
-        self, module: str, left: list[str], nodes: list[str | None], mask: list[bool]
+        self, module: str, left: list[str], nodes: list[str | None], mask: list[bool], alone: dict[str, float]
     ) -> Iterator[ActionFeatures]:
         request, costs = self._request, self._request.costs
-        alone = {node: request.weighted_cost({module: node}) for node in nodes if node}
         together = {node: request.weighted_cost(dict.fromkeys(left, node)) for node in alone}
         # Costs count from the best action's, in units of 10 ms of waiting.
         least, least_together = min(alone.values(), default=0.0), min(together.values(), default=0.0)
-        unit = waiting(costs, 0.010) or 1.0
+        unit = 10 * self._ms
         siblings = [node for name, node in request.placement.items() if name != module]
         for node, is_allowed in zip(nodes, mask, strict=True):
             if node is None:

@@ -96,6 +96,16 @@ def test_keeping_modules_near_is_rewarded():
     assert total("parent") < -50 < -25 < total("here", "keep", "other_1")
 
 
+def test_shaping_charges_a_far_node_at_once():
+    def first_reward(action):
+        with make(settings={"crowds.count": 1}, shaping_s=30) as env:
+            env.reset(seed=1)
+            return env.step(ACTIONS.index(action))[1]
+
+    # Its first module's input would take 25 ms longer.
+    assert (first_reward("here"), first_reward("parent")) == pytest.approx((0, -25), abs=0.1)
+
+
 def test_no_thread_outlives_its_episode():
     before, env = threading.active_count(), make()
     for seed in range(3):
