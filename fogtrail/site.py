@@ -311,6 +311,8 @@ class SiteFile(Section, frozen=True, kw_only=True):
     clusters: ClusterRule = "overlap"
     # Applications that devices may start, besides the walkers' own.
     apps: tuple[str, ...] = ()
+    # Whether pictures in the results of a site with a camera are kept.
+    record_frames: bool = False
     # South, west, north and east bounds of the random walk. Without it, the box around level 1's coverage.
     area: tuple[float, float, float, float] | None = None
     links: Links = Links()

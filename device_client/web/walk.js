@@ -139,7 +139,7 @@ export class Walk {
     this.#driver.handle([this.sensing?.moved(this.#site.settings, attachment.radio.accessPoint) ?? anywhere]);
     if (this.#driver.isClosed) return;
     this.#heedLaterSession();
-    if (this.sensing && this.session.isDeployed) this.sensing.beginSampling(dataflow.nextSeq, this.#driver.handle);
+    if (this.sensing && this.session.isDeployed) this.sensing.beginSampling(dataflow, this.#driver.handle);
     if (!this.sensing && !dataflow.isOver && !this.#expectsResults()) this.#end(this.clock.now());
   }
 
@@ -179,6 +179,8 @@ export class Walk {
     this.#noteCondition("coverage", !sensing.isInRange, "is out of coverage", "is in coverage again");
     const still = "has no accelerometer samples; its screen says what to do";
     this.#noteCondition("motion", Boolean(sensing.motionProblem), still, "has accelerometer samples again");
+    const blind = "has no picture from its camera; its screen says what to do";
+    this.#noteCondition("camera", Boolean(sensing.camera?.problem), blind, "has a picture again");
   }
 
   #noteCondition(kind, isLacking, lacking, restored) {

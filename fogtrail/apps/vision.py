@@ -136,5 +136,5 @@ def _best(centres: Any, sizes: Any, scores: Any, least_score: float) -> list[Fou
         shared = np.minimum(boxes[kept, 2:], boxes[n, 2:]) - np.maximum(boxes[kept, :2], boxes[n, :2])
         smaller = np.minimum(sizes[kept].prod(axis=1), sizes[n].prod())
         if not (shared.clip(0).prod(axis=1) > 0.7 * smaller).any():
-            kept.append(n)
+            kept.append(int(n))
     return [(boxes[n], float(scores[n])) for n in kept]

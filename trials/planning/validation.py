@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from device_client.positions.selection import is_live, open_walk
 from device_client.positions.walks import Walk
 from edge_node.policies.loading import load_policy
+from fogtrail.application import ACTUATOR, SENSOR
 from fogtrail.apps.sensors import open_sensor
+from fogtrail.apps.video.settings import VIDEO
 from fogtrail.errors import InputError
 from fogtrail.geo import Point, distance_m
 from fogtrail.link_traces.of_site import load_trace
@@ -28,12 +30,23 @@ def check_site(site: Site) -> list[str]:
     for app in site.catalogue.values():
         check_importable(app)
     recordings = {(reference, None) for reference in site.apps} | {(w.app, w.input) for w in site.walkers}
-    notes = network_notes(site)
+    notes = network_notes(site) + _frame_notes(site)
     for reference, recording in sorted(recordings, key=str):
         found: list[str] = []
         open_sensor(site.applications[reference], 0, site.resolve(recording) if recording else None, found)
         notes += [f"{recording}: {note}" for note in found]
     return notes + check_walks(site)
+
+
+def _frame_notes(site: Site) -> list[str]:
+    notes = []
+    for app in site.catalogue.values():
+        if app.sensor.source == VIDEO and site.record_frames and SENSOR not in app.predecessors[ACTUATOR]:
+            notes.append(
+                f"`record_frames` keeps only the pictures in results. To keep every frame that {app.name} "
+                "sends, give it a flow from the sensor to the actuator."
+            )
+    return notes
 
 
 def check_walks(site: Site) -> list[str]:

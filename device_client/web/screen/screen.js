@@ -1,5 +1,6 @@
 // Puts a view into the document. Everything goes in as text, never as markup.
 
+import { showPicture } from "./picture.js";
 import { ADVICE, MESSAGES } from "./words.js";
 
 // More would push the figures off the screen.
@@ -21,13 +22,15 @@ export function showMessage(message, detail) {
   show({ state: "message", message, detail, advice: [] });
 }
 
-export function show({ state, message, detail = "", texts = {}, advice, usesMotion, isLive }) {
+export function show({ state, message, detail = "", texts = {}, advice, usesMotion, usesCamera, picture, isLive }) {
   const [heading, body] = MESSAGES[message] ?? ["", ""];
   if (document.body.dataset.state !== (message ?? state)) window.scrollTo(0, 0);
   document.body.dataset.state = message ?? state;
   document.body.classList.toggle("live", Boolean(isLive));
   for (const part of all("[data-in]")) part.hidden = !part.dataset.in.split(" ").includes(state);
   for (const part of all("[data-motion]")) part.hidden = !usesMotion;
+  for (const part of all("[data-camera]")) part.hidden = !usesCamera;
+  showPicture(picture);
   for (const [name, text] of Object.entries({ ...texts, heading, body, detail })) {
     // Writing the same text again would have a screen reader say it again.
     for (const part of all(`[data-text="${name}"]`)) if (part.textContent !== text) part.textContent = text;

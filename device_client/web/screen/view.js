@@ -2,11 +2,15 @@
 
 import { MalformedError } from "../wire/bytes.js";
 import { Raw, decode } from "../wire/msgpack.js";
+import { boxesIn } from "./picture.js";
+import { PICTURES } from "./words.js";
 
 // A reload waits a moment for the lock of the page that it replaces.
 const OTHER_TAB_MS = 1000;
 // After this long without a result, the last latency says nothing about the present.
 const FRESH_S = 3;
+// Older boxes would stand where the picture has moved on.
+const BOXES_S = 1.5;
 const LONGEST_RESULT = 80;
 // An iPad calls itself a Mac.
 const IS_IOS = /iPhone|iPad|Macintosh/.test(navigator.userAgent) && navigator.maxTouchPoints > 1;
@@ -20,6 +24,8 @@ export function viewOf(page) {
   const { sensor } = site.settings.app;
   const texts = { site: site.settings.site, device: site.enrolment.device };
   const view = { texts, usesMotion: sensor.source === "steps", advice: page.isUntrusted ? [["untrusted"]] : [] };
+  view.usesCamera = sensor.source === "video";
+  texts.pictures = PICTURES[site.settings.record_frames ? "recorded" : "unrecorded"];
   if (!walk) return { ...view, state: "consent" };
   if (page.isAskingToWithdraw) return { ...view, state: "withdraw", advice: [] };
   const { completed, lost, underWay, isOver, stateLost } = walk.session.dataflow;
@@ -33,7 +39,13 @@ export function viewOf(page) {
   const advice = [...lasting, ...walkingAdvice(page, walk)];
   const figures = figuresOf(walk, FRESH_S + sensor.interval_ms / 1000);
   const isLive = figures.status === "Recording" && !advice.length;
-  return { ...view, state: "walking", advice, isLive, texts: { ...texts, ...figures } };
+  return { ...view, state: "walking", advice, isLive, picture: pictureOf(walk), texts: { ...texts, ...figures } };
+}
+
+function pictureOf({ sensing: { camera }, results, clock }) {
+  const latest = results.at(-1);
+  const isFresh = latest && clock.now() - latest.at < BOXES_S;
+  return camera && { video: camera.video, boxes: isFresh ? boxesIn(valuesOf(latest)) : [] };
 }
 
 function blockingMessage({ site, activeTab, queuedAt }) {
@@ -64,6 +76,7 @@ function walkingAdvice(page, walk) {
     notice && (notice.kind === "no-room" ? "no-room" : ["refused", notice.text]),
     controller && plan?.state_unreachable?.length && "state-unreachable",
     session.dataflow.isDropping && "dropping",
+    sensing.camera?.problem && here(`camera-${sensing.camera.problem}`),
     sensing.isLocationDenied ? here("location-denied") : !sensing.fix && walk.isSettled && "no-fix",
     sensing.motionProblem && here(`motion-${sensing.motionProblem}`),
     page.activeTab.journal.isFull && "spool-full",
@@ -116,6 +129,10 @@ function resultTexts(task) {
   if (values.length === 1 && Number.isInteger(steps)) {
     const cadence = values[0].get("cadence_spm");
     return { result: `${count(steps)} steps`, more: Number.isFinite(cadence) ? `${count(cadence)} per minute` : "" };
+  }
+  const [people, seen] = ["people", "seen"].map((key) => values[0] instanceof Map && values[0].get(key));
+  if (values.length === 1 && Array.isArray(people) && Number.isInteger(seen)) {
+    return { result: `${count(people.length)} in view`, more: `${count(seen)} seen so far` };
   }
   const text = values.map((value) => JSON.stringify(value, plain)).join(", ");
   if (text.length <= 12) return { result: text || "–", more: "" };

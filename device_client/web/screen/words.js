@@ -6,6 +6,12 @@ const MOBILE_DATA = [
   "Turn mobile data off, and join the site's Wi-Fi. If the phone says that it has no Internet, choose to stay connected.",
 ];
 
+/** What the consent says becomes of the camera's pictures. */
+export const PICTURES = {
+  unrecorded: "The site's computers look at the pictures. What they find is kept, but the pictures are not.",
+  recorded: "The site's computers look at the pictures, and the pictures are kept.",
+};
+
 /** These fill the screen. */
 export const MESSAGES = {
   loading: ["Starting…", ""],
@@ -75,6 +81,17 @@ export const ADVICE = {
     "Tap the icon beside the address, then Permissions, and allow Location. Check that the phone's own Location is on.",
   ],
   "no-fix": ["No GPS position", "Stand in the open for a moment. Check that the phone's Location is on, and precise."],
+  "camera-asking": ["Waiting for the camera", "Tap Allow when the phone asks. If it does not ask, reload the page."],
+  "camera-denied-ios": [
+    "The camera is blocked",
+    "Reload the page, and tap Allow. If it does not ask, allow Camera in Safari's Website Settings.",
+  ],
+  "camera-denied": [
+    "The camera is blocked",
+    "Tap the icon beside the address, then Permissions, and allow Camera. Then reload.",
+  ],
+  "camera-busy": ["The camera is busy", "End any call, and close other apps that use it. This page keeps trying."],
+  "camera-missing": ["No camera was found", "If it plugs in, plug it in again. This page keeps trying."],
   "motion-needs-tap": [
     "Your steps are not being counted",
     "The phone wants to ask you first.",

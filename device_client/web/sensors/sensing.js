@@ -1,5 +1,6 @@
 // Everything that the walker has agreed to have measured. Closing it ends all of that at once.
 
+import { Camera } from "./camera.js";
 import { coverage, withAccessPoint } from "./geo.js";
 import { Locator } from "./locator.js";
 import { Motion } from "./motion.js";
@@ -8,6 +9,7 @@ import { Sampling } from "./sampling.js";
 export class Sensing {
   fix = null;
   isInRange = true;
+  camera;
   #clock;
   #sensor;
   #locator;
@@ -15,12 +17,13 @@ export class Sensing {
   #sampling = null;
   #battery = null;
 
-  /** `sensor` is the application's: {source, interval_ms}. */
+  /** `sensor` is the application's: {source, interval_ms}, and a camera's settings. */
   constructor(clock, sensor, onFix) {
     this.#clock = clock;
     this.#sensor = sensor;
     this.#locator = new Locator(clock, onFix);
     this.#motion = sensor.source === "steps" ? new Motion(clock) : null;
+    this.camera = sensor.source === "video" ? new Camera(clock, sensor) : null;
     navigator.getBattery?.().then((battery) => (this.#battery = battery), console.warn);
   }
 
@@ -45,16 +48,18 @@ export class Sensing {
   }
 
   /** Does nothing if sampling has begun. */
-  beginSampling(firstSeq, handOver) {
+  beginSampling(dataflow, handOver) {
+    if (this.camera) return this.camera.beginSampling(() => dataflow.isSkipping, handOver);
     if (this.#sampling) return;
     this.#motion?.take();
     const read = this.#motion ? () => this.#motion.take() : (seq) => seq;
-    this.#sampling = new Sampling(this.#clock, this.#sensor.interval_ms / 1000, firstSeq, read, handOver);
+    this.#sampling = new Sampling(this.#clock, this.#sensor.interval_ms / 1000, dataflow.nextSeq, read, handOver);
   }
 
   close() {
     this.#sampling?.stop();
     this.#locator.close();
     this.#motion?.close();
+    this.camera?.close();
   }
 }

@@ -63,6 +63,10 @@ export class Dataflow {
     return this.#pending.size;
   }
 
+  get isSkipping() {
+    return this.#pending.size >= this.#mostInFlight;
+  }
+
   /** The readings before this one have had their outcomes. */
   get firstUnderWay() {
     return firstKey(this.#pending) ?? this.nextSeq;
@@ -116,7 +120,7 @@ export class Dataflow {
     const outlet = this.#outlet;
     const seq = this.nextSeq++;
     this.beganAt ??= due;
-    if (this.#pending.size >= this.#mostInFlight) {
+    if (this.isSkipping) {
       this.#skip(seq, due);
       if (!more) outlet.flush();
       return;

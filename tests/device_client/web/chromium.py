@@ -10,7 +10,7 @@ from tests.needs import program
 
 
 @contextlib.contextmanager
-def chromium(home, authority_der=None):
+def chromium(home, authority_der=None, flags=()):
     """It trusts `authority_der` as a phone would: from its user's own store, with the name constraints."""
     if authority_der:
         store = home / ".pki" / "nssdb"
@@ -22,5 +22,5 @@ def chromium(home, authority_der=None):
         yield playwright.chromium.launch(
             executable_path=program("chromium"),
             env={**os.environ, "HOME": str(home)},
-            args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost"],
+            args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost", *flags],
         )

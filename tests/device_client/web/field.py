@@ -100,11 +100,11 @@ class Field:
         self._spawn(node, program("mosquitto"), "-c", self.local.broker_config(node, self.folder / node))
         until(lambda: is_listening(self.ports[node][2]))
 
-    def start_nodes(self):
+    def start_nodes(self, runtime="process"):
         for node in self.ports:
             self.start_broker(node)
         for node in self.ports:
-            options = ["--state", self.folder / node, "--runtime", "process", "--supervised"]
+            options = ["--state", self.folder / node, "--runtime", runtime, "--supervised"]
             self._spawn(node, *FOGTRAIL, "node", *self.local.node_arguments(node), *options)
 
     def start_recording(self):

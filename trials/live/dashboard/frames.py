@@ -6,6 +6,7 @@ from fogtrail.network.names import link_label
 from fogtrail.site import Site
 from trials.live.dashboard.alerts import alerts
 from trials.live.dashboard.history import RECENT_S, History
+from trials.live.dashboard.result_text import result_text
 from trials.live.dashboard.scene import SILENCE_S, TRAIL_POINTS, TRAIL_STEP_S, NodeState, Scene, WalkerState
 
 PageFrame = dict[str, Any]
@@ -138,6 +139,7 @@ def _walker(moment: Moment, name: str, walker: WalkerState) -> PageFrame:
         "controller": None if walker.has_ended else walker.controller,
         "modules": [(module, node) for module, (node, _) in sorted(walker.modules.items()) if node],
         "latency_ms": moment.history.lately(name, moment.now_s).mean_ms,
+        "result": result_text(moment.history.latest_result(name, moment.now_s)),
         "radio": _radio(walker, moment.now_s),
         "battery_percent": _whole(walker.status.battery_percent if walker.status else None),
     }

@@ -61,6 +61,8 @@ class History(Protocol):
 
     def completed(self, device: str | None, now_s: float) -> int: ...
 
+    def latest_result(self, device: str, now_s: float) -> bytes | None: ...
+
 
 def total(parts: Iterable[Sums]) -> Sums:
     sums = Sums()
@@ -85,6 +87,8 @@ class _Series:
         # By when the results came, not when they were due: the slowest must count for "now" too.
         self.arrived: dict[int, Sums] = defaultdict(Sums)
         self.width_s, self.completed = 1, 0
+        # The newest result, and when it was due.
+        self.latest: tuple[float, bytes | None] = -math.inf, None
 
     def add(self, second: int, arrival: int, sums: Sums) -> None:
         for buckets, index, most in ((self.recent, second, RECENT_S), (self.arrived, arrival, LATELY_S)):
@@ -106,7 +110,7 @@ class _Series:
 
 
 class LiveHistory:
-    """A task costs one look-up and a few additions; `settle` does the rest, once for each second's tasks."""
+    """A task costs two look-ups and a few additions; `settle` does the rest, once for each second's tasks."""
 
     def __init__(self, idle_w: float) -> None:
         self._energy = RunningEnergy(idle_w)
@@ -115,6 +119,8 @@ class LiveHistory:
 
     def add_task(self, task: TaskDone, t: float, counts: bool) -> None:
         sums = self._pending[task.device, math.floor(t), math.floor(t + task.latency_ms / 1000), counts]
+        if t >= (series := self._own(task.device)).latest[0]:
+            series.latest = t, task.value
         sums.tasks += 1
         sums.latency_ms += task.latency_ms
         sums.modelled_j += self._energy.of(task.device, t, task.latency_ms, task.energy_j)
@@ -136,6 +142,7 @@ class LiveHistory:
         for device in (None, *devices):
             series = self._own(device)
             series.completed = past.completed(device, math.inf)
+            series.latest = -math.inf, past.latest_result(device, math.inf) if device else None
             whole = past.buckets(device, end_s, whole=True)
             while series.width_s < whole.width_s:
                 series.widen()
@@ -156,6 +163,9 @@ class LiveHistory:
 
     def completed(self, device: str | None, now_s: float) -> int:
         return self._series[device].completed if device in self._series else 0
+
+    def latest_result(self, device: str, now_s: float) -> bytes | None:
+        return self._series[device].latest[1] if device in self._series else None
 
     def _own(self, device: str | None) -> _Series:
         if device not in self._series:

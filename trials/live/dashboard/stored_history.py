@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trials.live.dashboard.history import LATELY_S, MOST_POINTS, RECENT_S, Buckets, Sums
+from trials.live.dashboard.stored_results import StoredResults
 from trials.results.store.reader import Trial
 from trials.results.store.waits import Columns
 
@@ -24,7 +25,7 @@ class StoredHistory:
     def __init__(self, trial: Trial, end_s: float) -> None:
         self._rows: dict[str | None, int] = {name: row for row, name in enumerate(trial.devices)}
         self._rows[None] = len(trial.devices)
-        self._end_s = end_s
+        self._end_s, self._results = end_s, StoredResults(trial)
         self._width_s = max(1, math.ceil(end_s * len(self._rows) / _MOST_CELLS))
         self._cells = np.zeros((len(self._rows), int(end_s // self._width_s) + 1, len(_FIELDS)))
         for runs in trial.runs():
@@ -64,6 +65,9 @@ class StoredHistory:
     def completed(self, device: str | None, now_s: float) -> int:
         stop = self._ended(now_s)
         return int(self._completed[self._rows[device], stop - 1]) if stop and device in self._rows else 0
+
+    def latest_result(self, device: str, now_s: float) -> bytes | None:
+        return self._results.latest(device, math.inf if now_s >= self._end_s else now_s)
 
     def _ended(self, now_s: float) -> int:
         return self._cells.shape[1] if now_s >= self._end_s else max(0, int(now_s // self._width_s))

@@ -5,11 +5,12 @@ from typing import Any
 import msgspec
 
 from fogtrail.application import Application
+from fogtrail.apps.video.settings import VIDEO, video_settings
 from fogtrail.protocol.topics import Topics
 from fogtrail.site import Site
 
 FORMAT = 1
-SOURCES = ("steps", "counter")
+SOURCES = ("steps", "counter", VIDEO)
 
 
 class UnsuitableError(ValueError):
@@ -17,9 +18,14 @@ class UnsuitableError(ValueError):
 
 
 def phone_application(site: Site, name: str) -> Application:
-    """The application of that name or, without one, the first that a phone can run."""
-    suitable = {app.name: app for app in site.catalogue.values() if app.sensor.source in SOURCES}
+    """The application of that name or, without one, the first that a phone can run, with no camera if it may."""
+    apps = sorted(site.catalogue.values(), key=lambda app: app.sensor.source == VIDEO)
+    suitable = {app.name: app for app in apps if app.sensor.source in SOURCES}
     if app := suitable.get(name or next(iter(suitable), "")):
+        if app.sensor.source == VIDEO and video_settings(app).format != "jpeg":
+            raise UnsuitableError(
+                f"A phone sends JPEG. Remove the sensor's param `format` from `{app.name}`."
+            )
         return app
     if name in site.catalogue:
         cause = f"A phone has no sensor for `{name}`."
@@ -32,16 +38,21 @@ def phone_application(site: Site, name: str) -> Application:
 
 def phone_settings(site: Site, app: Application, nodes: list[dict[str, str | float]]) -> dict[str, Any]:
     every_field = msgspec.structs.asdict
+    sensor = {key: getattr(app.sensor, key) for key in ("source", "interval_ms", "max_in_flight")}
+    if app.sensor.source == VIDEO:
+        video = video_settings(app)
+        sensor |= {"size_px": video.size_px, "quality": video.quality}
     return {
         "format": FORMAT,
         "site": site.name,
         "topic_root": Topics(site.name).root,
         "app": {
             "name": app.name,
-            "sensor": {key: getattr(app.sensor, key) for key in ("source", "interval_ms", "max_in_flight")},
+            "sensor": sensor,
             "flows": [{"from": flow.source, "to": flow.target, "bytes": flow.bytes} for flow in app.flows],
         },
         "nodes": nodes,
+        "record_frames": site.record_frames,
         "timing": every_field(site.timing),
         "limits": every_field(site.limits),
         "links": every_field(site.links),

@@ -10,9 +10,12 @@ import msgspec
 from broker.telemetry import batch_format, spool
 from fogtrail.errors import InputError
 from fogtrail.files.text import read_bytes
+from fogtrail.site import Site
+from fogtrail.site_file import load_site
 from trials.live.recording.clocks import ClockOffsets
 from trials.live.recording.routing import RecordRouter, TrialTarget
 from trials.live.recording.validation import is_source
+from trials.results.store.schema import SITE_FILE
 from trials.results.store.writer import TrialWriter
 
 _SAVED_LIMIT_MIB = 512
@@ -48,7 +51,8 @@ def import_spools(
     try:
         if writer.facts.setup.mode == "simulated":
             raise InputError(folder, "is a simulation", "Give the trial in which the spool was written.")
-        outcomes = [_import(writer, source, batches, shift_s) for source, batches in spools]
+        site = load_site(folder / SITE_FILE)
+        outcomes = [_import(site, writer, source, batches, shift_s) for source, batches in spools]
         if not dry_run:
             writer.commit()
         return outcomes
@@ -58,9 +62,9 @@ def import_spools(
 
 
 def _import(
-    writer: TrialWriter, source: str, batches: Iterable[bytes | msgspec.Raw], shift_s: float
+    site: Site, writer: TrialWriter, source: str, batches: Iterable[bytes | msgspec.Raw], shift_s: float
 ) -> Imported:
-    intake, target = RecordRouter(ClockOffsets(), shift_s), TrialTarget.of(writer)
+    intake, target = RecordRouter(site, ClockOffsets(), shift_s), TrialTarget.of(writer)
     # A spool may hold other days' trials too.
     target.bounded = True
     intake.targets.append(target)

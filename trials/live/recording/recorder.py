@@ -77,7 +77,7 @@ class Recorder:
         # When each source last delivered, on the monotonic clock.
         self.heard_at: dict[str, float] = {}
         self._topics, self._clocks = topics.Topics(site.name), ClockOffsets()
-        self._intake = RecordRouter(self._clocks)
+        self._intake = RecordRouter(site, self._clocks)
         self._open_trials = OpenTrials(self._intake, site, outside)
         self._disk = ThreadPoolExecutor(1, "recorder")
         self._listeners: list[RecordListener] = []

@@ -13,7 +13,9 @@ from broker.telemetry import batch_format
 from broker.telemetry.batch_format import Batch
 from fogtrail.protocol import topics
 from fogtrail.protocol.records import DeviceStatus, Event, Record, TaskDone, TasksLost, TasksSkipped
+from fogtrail.site import Site
 from trials.live.recording.clocks import ClockOffsets
+from trials.live.recording.pictures import withhold_pictures, withholds_pictures
 from trials.live.recording.validation import screen
 from trials.results.store.reader import Trial
 from trials.results.store.schema import TABLES_FILE, Facts, Stream
@@ -90,13 +92,16 @@ class Taken:
 class RecordRouter:
     """`targets` are tried from last to first."""
 
-    def __init__(self, clocks: ClockOffsets, wall_shift_s: float = 0.0) -> None:
+    def __init__(self, site: Site, clocks: ClockOffsets, wall_shift_s: float = 0.0) -> None:
+        self._withholds_pictures = withholds_pictures(site)
         self.targets: list[TrialTarget] = []
         self._clocks, self._wall_shift_s = clocks, wall_shift_s
         self._dropped: dict[tuple[str, str], int] = {}
 
     def take(self, source: str, batch: Batch) -> Taken:
         records, refused = screen(source, batch.records)
+        if self._withholds_pictures:
+            withhold_pictures(records)
         timing = self._timing(source, batch, records[-1].t if records else math.inf)
         for record in records:
             record.t += timing.offset_s

@@ -32,6 +32,7 @@ export function drawWalkers({ walkers, moves }, view) {
   const colours = walkerColours(walkers);
   const moved = new Set(moves.map((move) => `${move.device} ${move.to}`));
   const hasBattery = walkers.some((walker) => walker.battery_percent !== null);
+  const hasResults = walkers.some((walker) => walker.result);
   const hasRadio = walkers.some((walker) => walker.radio);
   const row = (walker) => {
     const { id, radio, battery_percent: battery } = walker;
@@ -41,15 +42,19 @@ export function drawWalkers({ walkers, moves }, view) {
       { key: id, "data-walker": id, class: view.walker === id && "chosen" },
       h("td", {}, h("i", { class: "dot", "--colour": colours.get(id) }), name),
       h("td", {}, walker.state === "up" ? (walker.controller ?? "–") : badge(walker.state)),
-      h("td", { class: "modules" }, hosts(walker).map(([node, modules]) => h("span", { class: moved.has(`${id} ${node}`) && "moved" }, `${modules.join(", ")} on `, h("b", {}, node)))),
+      h("td", { class: "modules" }, hosts(walker).map(([node, modules]) => h("span", { class: moved.has(`${id} ${node}`) && "moved" }, `${modules.join(", ")} on `, h("b", {}, node))), result(walker)),
       hasRadio && h("td", { class: "number signal", title: radio?.access_point && `from ${radio.access_point}` }, whole(radio?.rssi_dbm ?? null, " dBm").replace("-", "−")),
       hasRadio && h("td", { class: "number rate" }, figure(radio?.mbps ?? null, " Mbit/s")),
       h("td", { class: "number" }, figure(walker.latency_ms, " ms")),
       hasBattery && h("td", { class: classes("number", battery !== null && battery < 20 && "error") }, whole(battery, "%")),
     );
   };
-  const head = [th("walker"), th("controller"), th("modules", "modules"), hasRadio && [th("signal", "number signal"), th("rate", "number rate")], th("latency", "number"), hasBattery && th("battery", "number")];
+  const head = [th("walker"), th("controller"), th(hasResults ? "modules, latest result" : "modules", "modules"), hasRadio && [th("signal", "number signal"), th("rate", "number rate")], th("latency", "number"), hasBattery && th("battery", "number")];
   card("walkers", "Walkers", walkers, head, row, "None has been heard yet. Enrol a phone, or start fogtrail device.");
+}
+
+function result({ result: text }) {
+  return Boolean(text) && h("div", { class: "result", title: text }, text);
 }
 
 function hosts({ modules }) {
