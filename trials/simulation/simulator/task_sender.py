@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fogtrail.application import SENSOR, Application
-from fogtrail.flows.window import LARGEST_BYTES
+from fogtrail.flows.window import SMALLEST_BYTES, FlowWindow
 from fogtrail.network import demand
 from fogtrail.network.shared_link import wire_bytes
 from fogtrail.protocol import topics
@@ -29,23 +29,25 @@ class _Flight:
         "attempt",
         "finished_at",
         "in_window",
-        "is_batch",
         "journey",
         "missing",
+        "per_message",
         "queued_s",
         "run",
         "started_at",
+        "wants_ack",
     )
 
     def __init__(self, run: TaskRun, started_at: float) -> None:
         self.run, self.started_at = run, started_at
         # A backlog shares its messages, as a real one does.
-        self.is_batch = run.wait_s > 0
+        self.per_message = run.tasks if run.wait_s > 0 else 1
         self.finished_at: float | None = None
         self.journey: Journey | None = None
         # For each step, the inputs that it still waits for. Messages of an earlier `attempt` no longer count.
         self.missing: list[int] = []
         self.attempt, self.in_window, self.queued_s = 0, False, 0.0
+        self.wants_ack = False
 
 
 class TaskSender:
@@ -74,7 +76,7 @@ class TaskSender:
         self._zero_s, self._phase_s = zero_s, phase_s
         self._telemetry_bytes, self._telemetry_at = demand.telemetry_bytes(app), 0.0
         reading_bytes = max(1, *(flow.bytes for flow in app.flows if flow.source == SENSOR))
-        self._window = min(WINDOW, max(4, LARGEST_BYTES // reading_bytes))
+        self._window, self._reading_bytes = FlowWindow(), reading_bytes
         # All without a result, in order; and those of them that the device has yet to send.
         self._flights: deque[_Flight] = deque()
         self._held: deque[_Flight] = deque()
@@ -100,11 +102,18 @@ class TaskSender:
                 self._tick_after(0)
 
     def send_held(self) -> None:
-        while self._held and self.journey and self._tasks_in_window < self._window:
+        while self._held and self.journey and self._tasks_in_window < WINDOW and self._window.has_room:
             flight = self._held.popleft()
             flight.journey, flight.in_window = self.journey, True
             flight.missing = [len(step.inputs) for step in self.journey.steps]
             self._tasks_in_window += flight.run.tasks
+            size, end = flight.run.tasks * self._reading_bytes, (flight.run.seq + flight.run.tasks, 0)
+            if self._timeline.now > flight.started_at:
+                flight.per_message = max(
+                    flight.per_message, self._window.message_bytes // self._reading_bytes
+                )
+            is_burst = 2 * size > self._window.message_bytes
+            flight.wants_ack = self._window.sent(self._timeline.now, size, end, is_burst)
             self._timeline.after(self.journey.sensor_s, self._leave, flight, flight.attempt, 0)
 
     def close(self) -> None:
@@ -135,7 +144,8 @@ class TaskSender:
         # The oldest task shows a growing queue before any result does.
         wait_s = max(self.wait_s, now - self._flights[0].started_at if self._flights else 0.0)
         group_s = 0.0 if account.free_in_flight else min(wait_s * _GROUP_SHARE, _LONGEST_GROUP_S)
-        self._tick_after(int(group_s / account.interval_s))
+        # A group must be small beside the window, which is what shares a full link among users.
+        self._tick_after(min(int(group_s / account.interval_s), SMALLEST_BYTES // 4 // self._reading_bytes))
         if not self._held:
             self._on_calm()
 
@@ -175,10 +185,10 @@ class TaskSender:
             self._reach(flight, attempt, target, crossing)
             return
         sender, receiver, _, extra_s = crossing.hops[passed]
-        tasks, size = flight.run.tasks, crossing.wire_bytes
-        if tasks > 1:
-            values = (crossing.payload_bytes - demand.TASK_ENVELOPE_BYTES) * (tasks - 1)
-            size = wire_bytes(crossing.payload_bytes + values) if flight.is_batch else size * tasks
+        size: float = crossing.wire_bytes * flight.run.tasks
+        if flight.per_message > 1:
+            values = (crossing.payload_bytes - demand.TASK_ENVELOPE_BYTES) * (flight.per_message - 1)
+            size = wire_bytes(crossing.payload_bytes + values) * flight.run.tasks / flight.per_message
         onward = partial(self._cross, flight, attempt, target, crossing, passed + 1)
         message = Message(self._timeline, onward, partial(self._send_again, flight, attempt))
         self._network.stream(sender, receiver, "main").send(size, message, extra_s)
@@ -186,7 +196,7 @@ class TaskSender:
     def _reach(self, flight: _Flight, attempt: int, target: int, crossing: Crossing) -> None:
         assert flight.journey is not None
         if crossing.hops:
-            self._leave_window(flight)
+            self._leave_window(flight, crossing)
         flight.missing[target] -= 1
         if not flight.missing[target]:
             step, now = flight.journey.steps[target], self._timeline.now + crossing.overhead_s
@@ -196,11 +206,20 @@ class TaskSender:
             flight.queued_s += start - now
             self._timeline.at(start + step.runs_s + step.waits_s, self._leave, flight, attempt, target)
 
-    def _leave_window(self, flight: _Flight) -> None:
+    def _leave_window(self, flight: _Flight, crossing: Crossing | None = None) -> None:
         if flight.in_window:
             flight.in_window = False
             self._tasks_in_window -= flight.run.tasks
+            # A window that has shrunk may be full of tasks that asked for no ack.
+            if flight.wants_ack or not (self._tasks_in_window or self._window.has_room):
+                hops, now = crossing.hops if crossing else (), self._timeline.now
+                back_s = sum(hop.path.delay_s(now) + hop.extra_s for hop in hops)
+                self._timeline.after(back_s, self._acknowledge, flight.run.seq + flight.run.tasks)
             self.send_held()
+
+    def _acknowledge(self, received: int) -> None:
+        self._window.acknowledged(self._timeline.now, (received, 0), is_all=not self._tasks_in_window)
+        self.send_held()
 
     def _send_again(self, flight: _Flight, attempt: int) -> None:
         """A connection broke, or was cut, with the tasks in it. The device still has them."""
@@ -209,6 +228,7 @@ class TaskSender:
             self._held = deque(sorted([*self._held, flight], key=lambda each: each.run.seq))
             self._tasks_in_window -= flight.run.tasks * flight.in_window
             flight.in_window = False
+            self._window.restart(self._timeline.now)
             self._timeline.after(0.0, self.send_held)
 
     def _finish(self, flight: _Flight) -> None:

@@ -64,12 +64,14 @@ def sent_ms(site, seconds, traces=None):
         party.start()
     assert rig.run_until(lambda: all(device.session.is_deployed for device in rig.devices.values()))
     rig.begin(0)
-    tasks = round(seconds * 25)
+    tasks = 0
     for place, device in enumerate(rig.devices.values()):
-        for seq in range(tasks):
-            due = rig.timeline.now + (seq + place / len(rig.devices)) * 0.04
+        rate_hz = site.applications[device.walker.app].rate_hz
+        tasks += round(seconds * rate_hz)
+        for seq in range(round(seconds * rate_hz)):
+            due = rig.timeline.now + (seq + place / len(rig.devices)) / rate_hz
             rig.timeline.at(due, device.hear, Sampled(encode(bytes(READING_BYTES)), due))
-    assert rig.run_until(lambda: sum(map(len, rig.results.values())) == tasks * len(rig.devices))
+    assert rig.run_until(lambda: sum(map(len, rig.results.values())) == tasks)
     return np.array([task.latency_ms for tasks in rig.results.values() for task in tasks])
 
 
@@ -82,6 +84,20 @@ def test_users_share_a_link_as_real_messages_do(key, load):
     if load > 1 and key == "node_mbps":
         # The task that is due half way waits for the excess of two seconds. A backhaul carries telemetry too.
         assert ours[0] == pytest.approx(2000 * (load - 1) + 70, rel=0.1)
+
+
+def unequal(load, intervals_ms=(25, 40, 80)):
+    site = uplink(len(intervals_ms), node_mbps=sum(WALKER_MBPS * 40 / ms for ms in intervals_ms) / load)
+    app = site.applications["upload"]
+    apps = {f"a{ms}": replace(app, name=f"a{ms}", sensor=Sensor(interval_ms=ms)) for ms in intervals_ms}
+    walkers = tuple(replace(walker, app=name) for walker, name in zip(site.walkers, apps, strict=True))
+    return replace(site, walkers=walkers, applications=apps)
+
+
+def test_a_light_user_does_not_wait_for_the_backlog_of_heavy_ones():
+    ours, real = (np.percentile(run(unequal(1.5), 8), [10, 50, 99]) for run in (simulated_ms, sent_ms))
+    assert real[0] < 500 and real[2] > 4000
+    assert ours[1:] == pytest.approx(real[1:], rel=0.1)
 
 
 @pytest.mark.parametrize("outage_s", [0.5, 4])
