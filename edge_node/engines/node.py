@@ -66,7 +66,7 @@ from fogtrail.site import Node, Site
 # Routes can loop for a moment while the hierarchy changes.
 _MOST_HOPS = 80
 # What is left of transfers and of dropped copies may take this share of the memory for modules, or else this much.
-_REMNANTS_SHARE, _REMNANTS_MB = 0.1, 256
+_PARTIAL_STATES_SHARE, _PARTIAL_STATES_MB = 0.1, 256
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,9 @@ class NodeEngine:
         site = setup.site
         self._configuration = NodeConfiguration(setup.node, site.policy, site.migration, setup.load_policy)
         agenda: Agenda[NodeEffect] = Agenda()
-        remnants_mb = _REMNANTS_SHARE * setup.node.ram_mb if setup.node.ram_mb else _REMNANTS_MB
+        partial_states_mb = (
+            _PARTIAL_STATES_SHARE * setup.node.ram_mb if setup.node.ram_mb else _PARTIAL_STATES_MB
+        )
         self.context = context = Context(
             id=setup.node.id,
             incarnation=setup.incarnation,
@@ -110,7 +112,7 @@ class NodeEngine:
             agenda=agenda,
             outbox=deque(),
             pacer=Pacer(agenda, setup.node.id, lambda: setup.new_window(site.limits.chunk_kb * 1024)),
-            held_values=HeldValues(agenda, remnants_mb * 2**20),
+            held_values=HeldValues(agenda, partial_states_mb * 2**20),
         )
         self._move_faults = MoveFaults(context.random)
         self.liveness = Liveness(context)

@@ -34,38 +34,38 @@ class WalkCoverage:
 
         It then takes the node that will cover it longest, which gives the fewest handovers possible.
         """
-        waiting = sorted(self._visits(waypoints), key=lambda visit: -visit.start_s)
+        waiting = sorted(self._spans(waypoints), key=lambda span: -span.start_s)
         (now_s, *start), end_s = waypoints[0], waypoints[-1][0]
         stays: list[CoverageSpan] = []
         while now_s < end_s - _SLACK_S:
             here = []
             while waiting and waiting[-1].start_s <= now_s + _SLACK_S:
                 here.append(waiting.pop())
-            here = [visit for visit in here if visit.end_s > now_s + _SLACK_S]
+            here = [span for span in here if span.end_s > now_s + _SLACK_S]
             if not here:
                 stays.append(CoverageSpan(now_s, waiting[-1].start_s if waiting else end_s, None))
             elif stays:
-                stays.append(max(here, key=lambda visit: visit.end_s)._replace(start_s=now_s))
+                stays.append(max(here, key=lambda span: span.end_s)._replace(start_s=now_s))
             else:
                 stays.append(
-                    min(here, key=lambda visit: distance_m(Point(*start), visit.node or Point(*start)))
+                    min(here, key=lambda span: distance_m(Point(*start), span.node or Point(*start)))
                 )
                 waiting += here
             now_s = stays[-1].end_s
         return stays
 
-    def _visits(self, waypoints: Sequence[Waypoint]) -> list[CoverageSpan]:
-        visits: dict[str, list[CoverageSpan]] = {}
+    def _spans(self, waypoints: Sequence[Waypoint]) -> list[CoverageSpan]:
+        spans: dict[str, list[CoverageSpan]] = {}
         for (start_s, *start), (end_s, *end) in pairwise(waypoints):
             for node, enter, leave in self._crossings(Point(*start), Point(*end)) if end_s > start_s else ():
-                visit = CoverageSpan(
+                span = CoverageSpan(
                     start_s + enter * (end_s - start_s), start_s + leave * (end_s - start_s), node
                 )
-                earlier = visits.setdefault(node.id, [])
-                if earlier and visit.start_s <= earlier[-1].end_s + _SLACK_S:
-                    visit = visit._replace(start_s=earlier.pop().start_s)
-                earlier.append(visit)
-        return [visit for own in visits.values() for visit in own]
+                earlier = spans.setdefault(node.id, [])
+                if earlier and span.start_s <= earlier[-1].end_s + _SLACK_S:
+                    span = span._replace(start_s=earlier.pop().start_s)
+                earlier.append(span)
+        return [span for own in spans.values() for span in own]
 
     def _crossings(self, start: Point, end: Point) -> Iterator[tuple[Node, float, float]]:
         """Each disc that a straight leg passes through, with the shares of the leg at which it does."""

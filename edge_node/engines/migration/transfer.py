@@ -65,7 +65,7 @@ class StateChannel:
 class _Unacknowledged:
     chunk: Chunk
     # Of its latest attempt.
-    departure: SentChunk
+    sent_chunk: SentChunk
 
 
 class TransferSender:
@@ -91,7 +91,7 @@ class TransferSender:
         self.urgency = _URGENCIES[header.purpose]
         if self._chunker.left_bytes <= _BRIEF_BYTES:
             self.urgency = min(self.urgency, Urgency.BRIEF)
-        # By index, in the order of their latest departures; and those that wait to be sent again.
+        # By index, in the order of their latest sending; and those that wait to be sent again.
         self._unacknowledged: dict[int, _Unacknowledged] = {}
         self._lost: dict[int, Chunk] = {}
         self._sent = self._complete = self._silences = 0
@@ -131,7 +131,7 @@ class TransferSender:
         self._channel.is_plain, self._silences = got.attempt is None, 0
         arrived = self._unacknowledged.get(got.index)
         if arrived and (got.attempt or 0) == arrived.chunk.attempt:
-            self._link.acknowledged(arrived.departure)
+            self._link.acknowledged(arrived.sent_chunk)
         if arrived and got.attempt in (None, arrived.chunk.attempt):
             self._note_losses(before=got.index)
         complete = min(got.complete, self._sent)
@@ -159,7 +159,7 @@ class TransferSender:
         chunk = self._lost.pop(index, None)
         if waiting := self._unacknowledged.pop(index, None):
             chunk = waiting.chunk
-            self._link.clear(waiting.departure)
+            self._link.clear(waiting.sent_chunk)
         if chunk and chunk.asks:
             self._chunker.hear(chunk.asks, held)
 
@@ -169,7 +169,7 @@ class TransferSender:
 
     def _stop_waiting(self) -> None:
         if self._unacknowledged:
-            self._link.clear(next(reversed(self._unacknowledged.values())).departure)
+            self._link.clear(next(reversed(self._unacknowledged.values())).sent_chunk)
 
     def _wait(self) -> None:
         patience_s = max(2 * self._context.settings.timing.retry_s, 2 * self._link.window.round_trip_s)

@@ -32,7 +32,7 @@ class PartialState:
 
 
 class HeldValues:
-    """The stores of the copies on this node, and the remnants of the last two minutes, up to `most_bytes`.
+    """The stores of the copies on this node, and the partial states of the last two minutes, up to `most_bytes`.
 
     Nothing here is trusted to be current: a block is used only if its digest is the sender's.
     """
@@ -41,41 +41,41 @@ class HeldValues:
         # The host sets it. It takes a device and a module.
         self.stores: Callable[[str, str], Iterable[StateMirror]] = lambda _device, _module: ()
         self._clock, self._most_bytes = clock, most_bytes
-        self._remnants: list[PartialState] = []
+        self._partials: list[PartialState] = []
         self._alarm = Alarm(clock, self._expire)
 
     def of(self, device: str, module: str) -> list[Changes]:
         found = [store.changes(None) for store in self.stores(device, module)]
-        for remnant in self._of(device, module):
-            found += [remnant.values, {remnant.key: (0, b"".join(remnant.parts))}]
+        for partial in self._of(device, module):
+            found += [partial.values, {partial.key: (0, b"".join(partial.parts))}]
         return found
 
-    def keep(self, remnant: PartialState) -> None:
-        for older in self._of(remnant.device, remnant.module)[: 1 - _MOST_PER_INSTANCE]:
-            self._remnants.remove(older)
-        self._remnants.append(remnant)
+    def keep(self, partial: PartialState) -> None:
+        for older in self._of(partial.device, partial.module)[: 1 - _MOST_PER_INSTANCE]:
+            self._partials.remove(older)
+        self._partials.append(partial)
         self._expire()
 
     def keep_store(self, device: str, module: str, store: StateMirror) -> None:
         if store.size_bytes >= _SMALLEST_BYTES:
             self.keep(PartialState(device, module, self._clock.now, store.changes(None), store.size_bytes))
 
-    def forget(self, remnant: PartialState) -> None:
-        if remnant in self._remnants:
-            self._remnants.remove(remnant)
+    def forget(self, partial: PartialState) -> None:
+        if partial in self._partials:
+            self._partials.remove(partial)
 
     def forget_device(self, device: str) -> None:
-        self._remnants = [remnant for remnant in self._remnants if remnant.device != device]
+        self._partials = [partial for partial in self._partials if partial.device != device]
 
     def _of(self, device: str, module: str) -> list[PartialState]:
-        return [r for r in self._remnants if (r.device, r.module) == (device, module)]
+        return [r for r in self._partials if (r.device, r.module) == (device, module)]
 
     def _expire(self) -> None:
         kept, room = [], self._most_bytes
-        for remnant in reversed(self._remnants):
-            if self._clock.now - remnant.touched_at < _KEPT_S and remnant.size_bytes <= room:
-                kept.append(remnant)
-                room -= remnant.size_bytes
-        self._remnants = kept[::-1]
+        for partial in reversed(self._partials):
+            if self._clock.now - partial.touched_at < _KEPT_S and partial.size_bytes <= room:
+                kept.append(partial)
+                room -= partial.size_bytes
+        self._partials = kept[::-1]
         if kept:
             self._alarm.set(_KEPT_S / 8)

@@ -101,19 +101,19 @@ class PacedLink:
         self._next_at = max(self._next_at, now - 2 * window.jitter_s) + paced_bytes / window.pacing_rate
         return SentChunk(now, size_bytes, self._sent_bytes - self._cleared_bytes, self._sent_bytes)
 
-    def acknowledged(self, departure: SentChunk) -> None:
+    def acknowledged(self, sent_chunk: SentChunk) -> None:
         now, under_way = self._clock.now, self._under_way
         urgency = self._in_turn[0].urgency
         gives_way = urgency == Urgency.BACKGROUND and (under_way[Urgency.STOPPED] or under_way[Urgency.MOVE])
         queued_chunks = _QUEUED_BESIDE_A_MOVE if gives_way else _QUEUED_CHUNKS[urgency]
         self.window.measure(
-            now, now - departure.at, departure.size_bytes, departure.in_flight_bytes, queued_chunks
+            now, now - sent_chunk.at, sent_chunk.size_bytes, sent_chunk.in_flight_bytes, queued_chunks
         )
-        self.clear(departure)
+        self.clear(sent_chunk)
 
-    def clear(self, departure: SentChunk) -> None:
+    def clear(self, sent_chunk: SentChunk) -> None:
         """It has arrived, or is no longer waited for."""
-        self._cleared_bytes = max(self._cleared_bytes, departure.mark)
+        self._cleared_bytes = max(self._cleared_bytes, sent_chunk.mark)
 
     def fill(self) -> None:
         while self.window.has_room(self._sent_bytes - self._cleared_bytes):

@@ -39,24 +39,24 @@ class Noted(Session):
 
 @pytest.mark.parametrize("seed", seeds(range(8), 200))
 def test_the_same_events_have_the_same_effects(seed, bench):
-    assert_same_in_a_storm(seed, bench)
+    assert_same_among_mixed_faults(seed, bench)
 
 
-@pytest.mark.parametrize("seed", [0, 8], ids=["in a storm", "on a thin link"])
+@pytest.mark.parametrize("seed", [0, 8], ids=["in a fault_run", "on a thin link"])
 def test_large_values_are_cut_and_joined_alike(seed, bench, monkeypatch):
     monkeypatch.setattr(rig, "encode", lambda seq: encode(seq if seq % 25 else bytes(100_000)))
-    assert_same_in_a_storm(seed, bench)
+    assert_same_among_mixed_faults(seed, bench)
 
 
-def assert_same_in_a_storm(seed, bench):
-    storm = FaultRun(seed)
-    for app in storm.rig.site.catalogue.values() if seed % 2 else ():
+def assert_same_among_mixed_faults(seed, bench):
+    fault_run = FaultRun(seed)
+    for app in fault_run.rig.site.catalogue.values() if seed % 2 else ():
         force_setattr(app, "sensor", replace(app.sensor, max_in_flight=1 + seed % 3))
-    for device in storm.rig.devices.values():
-        device.session = Noted(as_phone(device), storm.rig.site)
-    storm.play()
-    for device in storm.rig.devices.values():
-        assert_same_effects(bench, device.session, storm.rig.site)
+    for device in fault_run.rig.devices.values():
+        device.session = Noted(as_phone(device), fault_run.rig.site)
+    fault_run.play()
+    for device in fault_run.rig.devices.values():
+        assert_same_effects(bench, device.session, fault_run.rig.site)
 
 
 def assert_same_effects(bench, python, site):
@@ -81,11 +81,11 @@ class Reloaded(ScriptedSession):
 
 
 @pytest.mark.parametrize("seed", seeds([1], 40))
-def test_results_are_exact_through_reloads_in_a_storm(seed, bench):
-    storm, chance = FaultRun(seed), random.Random(seed)
-    for device in storm.rig.devices.values():
-        device.session = Reloaded(bench, as_phone(device), storm.rig.site)
+def test_results_are_exact_through_reloads_among_mixed_faults(seed, bench):
+    fault_run, chance = FaultRun(seed), random.Random(seed)
+    for device in fault_run.rig.devices.values():
+        device.session = Reloaded(bench, as_phone(device), fault_run.rig.site)
         for _ in range(8):
-            storm.rig.timeline.at(chance.uniform(0, 2 + FAULTS_S), device.hear, RELOAD)
-    assert storm.play().problems == []
-    assert storm.rig.events("gap")
+            fault_run.rig.timeline.at(chance.uniform(0, 2 + FAULTS_S), device.hear, RELOAD)
+    assert fault_run.play().problems == []
+    assert fault_run.rig.events("gap")

@@ -25,19 +25,19 @@ from trials.simulation.virtual.node import VirtualNode
 
 # When the first task is due.
 BEGINS_S = 2.0
-_LONGEST_STORM_FAULT_S = 6.0
+_LONGEST_MIXED_FAULT_S = 6.0
 _FLAPS, _FLAPS_TO_SETTLE = 5, 3
 
 
 class FaultSchedule:
     """One seed's faults, on its rig's timeline.
 
-    Unless the pattern is `reckless` or `site-restart`, a crash waits until every instance has a second copy, which
+    Unless the pattern is `early-crashes` or `site-restart`, a crash waits until every instance has a second copy, which
     is where the guarantee of exact results ends.
     """
 
     def __init__(self, pattern: Pattern, story: Scenario, rig: Rig, network: UnreliableNetwork) -> None:
-        self.may_lose_state = pattern in ("reckless", "site-restart")
+        self.may_lose_state = pattern in ("early-crashes", "site-restart")
         # When the last fault has ended, and from when on nothing should be moved any more.
         self.ends_s = 0.0
         self.steady_from_s: float | None = None
@@ -48,7 +48,7 @@ class FaultSchedule:
         if self._pattern in ("flapping", "thin-link"):
             self._start_all()
         else:
-            self._storm()
+            self._mixed_faults()
         more: dict[Pattern, Callable[[], None]] = {
             "slow-links": self._lose_the_busiest_host,
             "long-outage": self._long_outage,
@@ -67,7 +67,7 @@ class FaultSchedule:
         for device in rig.devices.values():
             rig.timeline.at(chance.uniform(0, 1), device.start)
 
-    def _storm(self) -> None:
+    def _mixed_faults(self) -> None:
         """Short faults of every kind, false alarms, the operator's orders, and a network that cannot be trusted."""
         rig, chance, network, timeline = self._rig, self._chance, self._network, self._rig.timeline
         quiet_s, until_s = self._quiet_s, BEGINS_S + FAULTS_S
@@ -92,7 +92,7 @@ class FaultSchedule:
         if chance.random() < 0.3:
             switch = Configure(chance.choice(BUILT_IN), chance.choice(MODES))
             self._switch(switch, quiet_s + chance.uniform(1, FAULTS_S))
-        self.ends_s = quiet_s + until_s + _LONGEST_STORM_FAULT_S
+        self.ends_s = quiet_s + until_s + _LONGEST_MIXED_FAULT_S
 
     def _lose_the_busiest_host(self) -> None:
         """In half of the seeds, a backup's node is then cut off for long enough to make a restore fail."""
@@ -107,7 +107,7 @@ class FaultSchedule:
                     cut = Fault("cut-link", target=backup, for_s=cut_s)
                     self._rig.timeline.after(cut_after_s, self._strike, cut)
 
-        self._during_the_storm(strike, cut_after_s + cut_s + 2)
+        self._among_mixed_faults(strike, cut_after_s + cut_s + 2)
 
     def _long_outage(self) -> None:
         """The nodes fall into two sides that devices still reach, often with a controller alone on one."""
@@ -125,7 +125,7 @@ class FaultSchedule:
             for one, other in product(side, [node for node in nodes if node not in side]):
                 rig.inflict(Fault("cut-link", target=one, peer=other, for_s=for_s))
 
-        self._during_the_storm(strike, for_s)
+        self._among_mixed_faults(strike, for_s)
 
     def _restart_site(self) -> None:
         rig = self._rig
@@ -135,11 +135,11 @@ class FaultSchedule:
             for fault in faults:
                 rig.inflict(fault)
 
-        self._during_the_storm(strike, 8)
+        self._among_mixed_faults(strike, 8)
 
     def _restart_client(self) -> None:
         rig = self._rig
-        self._during_the_storm(lambda: rig.restart_client("w0", standing(self._chance, rig.site)), 0)
+        self._among_mixed_faults(lambda: rig.restart_client("w0", standing(self._chance, rig.site)), 0)
 
     def _flap(self) -> None:
         """One or two of the nodes that are nearest the first walker drop out in turn."""
@@ -159,7 +159,7 @@ class FaultSchedule:
         self._rig.timeline.at(at, self._strike, Fault("cut-link", target="w0", for_s=THIN_OUTAGE_S))
         self.ends_s = at + THIN_OUTAGE_S
 
-    def _during_the_storm(self, strike: Callable[[], None], lasts_s: float) -> None:
+    def _among_mixed_faults(self, strike: Callable[[], None], lasts_s: float) -> None:
         at = self._quiet_s + self._chance.uniform(BEGINS_S + 2, BEGINS_S + FAULTS_S)
         self._rig.timeline.at(at, strike)
         self.ends_s = max(self.ends_s, at + lasts_s)

@@ -25,8 +25,8 @@ _ORIGIN = Point(0.5, 0.5)
 _SPACING_M = 220.0
 _INTERVAL_MS = 200
 Pattern = Literal[
-    "storm",
-    "reckless",
+    "mixed",
+    "early-crashes",
     "slow-links",
     "long-outage",
     "flapping",
@@ -36,8 +36,8 @@ Pattern = Literal[
 ]
 _OF_TEN: tuple[Pattern, ...] = ("slow-links", "long-outage", "flapping", "site-restart")
 _PATTERNS: tuple[Pattern, ...] = (
-    *("storm", "storm", "storm", "storm", *_OF_TEN, "thin-link", "reckless"),
-    *("storm", "storm", "slow-links", "storm", *_OF_TEN, "client-restart", "reckless"),
+    *("mixed", "mixed", "mixed", "mixed", *_OF_TEN, "thin-link", "early-crashes"),
+    *("mixed", "mixed", "slow-links", "mixed", *_OF_TEN, "client-restart", "early-crashes"),
 )
 THIN_OUTAGE_S = 8.0
 

@@ -146,5 +146,5 @@ def test_a_seed_replays_the_same_every_time():
         pytest.param(9363, id="a node that holds nothing stops draining"),
     ],
 )
-def test_a_rare_storm(seed):
+def test_a_seed_with_rare_faults(seed):
     assert play(seed).problems == []
