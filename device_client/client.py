@@ -62,7 +62,10 @@ class ClientOptions:
 
 
 class Client:
-    """Made on a running loop. `on_record` sees every record, results included."""
+    """One walker's client: the driver of its session.
+
+    Made on a running loop. `on_record` sees every record, results included.
+    """
 
     def __init__(
         self,

@@ -9,6 +9,8 @@ from fogtrail.protocol.records import AnyRecord, DeviceStatus, Event, Handover, 
 
 
 class Console:
+    """The client's output: a status line, or results as JSON lines."""
+
     def __init__(self, log: TextIO, *, prints_results: bool) -> None:
         # Says why no results are coming; set once there is a client to ask.
         self.obstacle: Callable[[], str | None] = lambda: None

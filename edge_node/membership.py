@@ -41,7 +41,10 @@ _RETRY_S = _CATCH_UP_S = 2.0
 
 
 class Membership:
-    """Made on a running loop. `state` is the daemon's folder, and `network_state` the network service's file."""
+    """One node's membership of a fleet, and its copy of the access list.
+
+    Made on a running loop. `state` is the daemon's folder, and `network_state` the network service's file.
+    """
 
     def __init__(self, bundle: Bundle, state: Path, network_state: Path | None = None) -> None:
         self._network_state = network_state

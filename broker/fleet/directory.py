@@ -38,7 +38,7 @@ class _IdentityContext(ssl.SSLContext):
 
 
 class FleetDirectory(Directory):
-    """Follows the roster. `home` is the member that runs on this machine, if any."""
+    """A directory of a fleet's nodes, from the roster. `home` is the member that runs on this machine, if any."""
 
     def __init__(self, site: Site, roster: Roster, proof: BrokerAuth, home: Member | None = None) -> None:
         super().__init__(site)

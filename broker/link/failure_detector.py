@@ -20,7 +20,10 @@ class _Watched:
 
 
 class FailureDetector:
-    """`tell` hears each change of verdict, and `on_silence` each spell of `silence_s` with no sign of a node."""
+    """A heartbeat failure detector.
+
+    `tell` hears each change of verdict, and `on_silence` each period of `silence_s` with no sign of a node.
+    """
 
     def __init__(
         self,

@@ -30,7 +30,10 @@ _COMPLAIN_EVERY_S = 10.0
 
 
 class Link:
-    """`me` is an address. `tell` is given the packets of one MQTT message together."""
+    """The link layer of one node or device, over MQTT.
+
+    `me` is an address. `tell` is given the packets of one MQTT message together.
+    """
 
     def __init__(
         self,

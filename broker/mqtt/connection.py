@@ -70,7 +70,9 @@ class Endpoint:
 
 
 class Connection:
-    """Connects in the background, and again after every loss. What is published while down is dropped.
+    """An MQTT connection that reconnects by itself.
+
+    Connects in the background, and again after every loss. What is published while down is dropped.
 
     `locate` is asked before each attempt, off the loop, so it may resolve a name. `subscriptions` maps topic
     filters to handlers, which run on the loop. `on_change` hears True once the subscriptions hold, and

@@ -27,7 +27,9 @@ class PooledConnection:
 
 
 class ConnectionPool:
-    """Every new connection gets `subscriptions`. `on_down` hears of each holder of one that fails.
+    """A pool of shared connections, one to each broker in use.
+
+    Every new connection gets `subscriptions`. `on_down` hears of each holder of one that fails.
 
     `on_part_of_message` hears of the holder of one on which a long message is arriving.
     """

@@ -33,6 +33,8 @@ SpoolOffset = tuple[int, int]
 
 
 class Spool:
+    """An append-only queue of byte strings, in a folder of files."""
+
     def __init__(self, folder: Path, owner: str, budget_bytes: int) -> None:
         # Why the disk refuses writes, while it does.
         self.problem: str | None = None

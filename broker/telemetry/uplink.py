@@ -36,7 +36,10 @@ T = TypeVar("T")
 
 
 class Uplink:
-    """Make it inside a running loop. `publish` sends to the hub, and says whether it could."""
+    """The sender of one source's telemetry.
+
+    Make it inside a running loop. `publish` sends to the hub, and says whether it could.
+    """
 
     def __init__(self, source: str, folder: Path, budget_mb: float, publish: Callable[[bytes], bool]) -> None:
         self.dropped = 0

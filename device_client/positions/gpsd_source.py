@@ -39,6 +39,8 @@ def gpsd_address(text: str) -> tuple[str, int]:
 
 
 class GpsdSource:
+    """A source of position that follows gpsd."""
+
     scripted = False
 
     def __init__(self, address: str, stale_s: float = STALE_S, poll_s: float = _POLL_S) -> None:

@@ -66,6 +66,8 @@ def _authority() -> ssl.SSLContext | None:
 
 
 class OwnTracksSource:
+    """A source of position that follows one phone's OwnTracks topic."""
+
     scripted = False
 
     def __init__(self, url: str) -> None:

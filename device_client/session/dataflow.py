@@ -36,7 +36,10 @@ class _Pending:
 
 
 class Dataflow:
-    """`workers` holds the modules that run here. `send` hands a message to the controller."""
+    """The part of an application's graph that runs on the device.
+
+    `workers` holds the modules that run here. `send` hands a message to the controller.
+    """
 
     def __init__(
         self,

@@ -19,7 +19,9 @@ class Found(NamedTuple):
 
 
 class Search:
-    """Minimises the weighted cost of a task, plus `toll(module, node)` for each of the request's modules.
+    """A branch-and-bound search for one request's placement.
+
+    Minimises the weighted cost of a task, plus `toll(module, node)` for each of the request's modules.
 
     Each of the request's modules may stay where it is, or go to one of `servers` that has room. The room that a
     module leaves is not offered to the others, since it is held until the move has ended.

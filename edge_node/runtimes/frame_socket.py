@@ -20,7 +20,9 @@ _SHARED_BYTES = 2 << 20
 
 
 class FrameSocket:
-    """`on_end` gets None where the other end closed.
+    """A socket that carries length-prefixed frames.
+
+    `on_end` gets None where the other end closed.
 
     `on_body` may keep its view only for a frame of over 2 MiB, which has a buffer of its own.
     """

@@ -45,6 +45,8 @@ class ProcessLauncher:
 
 
 class Process:
+    """A sandbox that is a plain process, with no isolation."""
+
     def __init__(self, folder: Path, arguments: list[str], variables: dict[str, str]) -> None:
         self.connection, theirs = socket.socketpair()
         lifeline, self._lifeline = os.pipe()

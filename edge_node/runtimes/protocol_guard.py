@@ -64,6 +64,8 @@ def opening(module: Module) -> bytes:
 
 
 class ProtocolGuard:
+    """A check of one container's replies against the requests that it was sent."""
+
     def __init__(self) -> None:
         self.greeted = False
         self._version = VERSION

@@ -34,6 +34,8 @@ _TICK_S, _SHORTEST_TICK_S = 0.5, 0.02
 
 
 class Supervisor:
+    """The runtime that launches, follows and removes modules' sandboxes."""
+
     def __init__(
         self,
         launcher: Launcher,

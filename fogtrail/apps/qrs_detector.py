@@ -26,6 +26,8 @@ def median(values: Sequence[float]) -> float:
 
 
 class QrsDetector:
+    """A streaming detector of heartbeats among filtered peaks."""
+
     def __init__(self, saved: Mapping[str, Any]) -> None:
         self.beat_heights: list[float] = list(saved.get("beat_heights", ()))
         self.noise_heights: list[float] = list(saved.get("noise_heights", ()))

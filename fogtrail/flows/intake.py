@@ -54,6 +54,8 @@ class _Inbox:
 
 
 class Intake:
+    """The receiver of all flows into one module, or into the actuator."""
+
     def __init__(self, end: FlowEnd, predecessors: list[str]) -> None:
         # The number of the next task to be consumed, and of the first that no checkpoint covers.
         self.position = self.durable = 0

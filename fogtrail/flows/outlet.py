@@ -33,6 +33,8 @@ class _Reader:
 
 
 class Outlet:
+    """The sender of all flows from one module, or from the sensor."""
+
     def __init__(self, end: FlowEnd, successors: list[str], limits: Limits) -> None:
         self.log = Log()
         self._end, self._limits = end, limits

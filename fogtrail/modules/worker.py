@@ -30,7 +30,10 @@ _NOTHING = encode(None)
 
 
 class Worker:
-    """`clock` gives seconds. With a constant one, a simulation's runs do not depend on the machine."""
+    """The runner of one module's tasks, which holds its instances' states.
+
+    `clock` gives seconds. With a constant one, a simulation's runs do not depend on the machine.
+    """
 
     def __init__(self, function: Function, clock: Callable[[], float] = time.perf_counter) -> None:
         self._function = function

@@ -67,6 +67,8 @@ def general_name(host: str) -> x509.GeneralName:
 
 
 class Authority:
+    """A fleet's certificate authority and signing keys."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._key = read_key(folder / "authority.key")

@@ -26,6 +26,8 @@ RENEW_WITHIN = timedelta(days=90)
 
 @dataclass(frozen=True)
 class Keyring:
+    """The keys and certificates of one bundle."""
+
     folder: Path
     authority: Authority
     # The authority's own, as it now stands.

@@ -49,6 +49,8 @@ class InstallerReply:
 
 
 class Ansible:
+    """A runner of the installer's steps on remote machines."""
+
     def __init__(self, keys: SshKeys, machines: Sequence[Machine], login: Login) -> None:
         if not shutil.which("ssh") or os.name != "posix" or not importlib.util.find_spec("ansible"):
             fix = "Install `openssh-client` and 'fogtrail[all]'. On Windows, work in WSL."

@@ -70,6 +70,8 @@ def choose_machines(fleet: Fleet, keys: SshKeys, names: Sequence[str]) -> list[M
 
 
 class Rollout:
+    """One deployment to a fleet's running machines."""
+
     def __init__(self, fleet: Fleet, ansible: Ansible, options: RolloutOptions) -> None:
         self._fleet, self._ansible, self._options = fleet, ansible, options
 

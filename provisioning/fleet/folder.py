@@ -29,6 +29,8 @@ _LOCK_PATIENCE_S = 120.0
 
 
 class Fleet:
+    """A fleet folder: its site, credentials and bundles."""
+
     def __init__(self, folder: Path, register: Register) -> None:
         self.folder, self.register = folder, register
         self.hub_bundle = folder / "hub"

@@ -40,6 +40,8 @@ def is_fleet(path: Path) -> bool:
 
 
 class FleetHub:
+    """The operator's access to a running fleet."""
+
     def __init__(self, bundle: Bundle, fleet: Fleet | None) -> None:
         self.bundle, self.fleet = bundle, fleet
         self.site, self.host = bundle.site, bundle.manifest.hub_host

@@ -21,6 +21,8 @@ ADMIN = "fogadmin"
 
 
 class SshKeys:
+    """The operator's SSH key, and the host keys of a fleet's machines."""
+
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self.folder = fleet.folder / "ssh"

@@ -30,7 +30,10 @@ _LOOK_EVERY_S = 5.0
 
 
 class Field:
-    """Made on a running loop. A trial that was open when the last recorder ended is resumed."""
+    """A field recorder, with its dashboard and the phones' page.
+
+    Made on a running loop. A trial that was open when the last recorder ended is resumed.
+    """
 
     def __init__(
         self, site: Site, locate: Callable[[str], Endpoint], root: Path, influx: Influx | None

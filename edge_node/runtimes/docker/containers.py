@@ -58,7 +58,7 @@ _ABILITIES = {
 
 
 class ContainerLauncher:
-    """`apps` are those whose Python modules it must be ready to run."""
+    """The launcher of module containers in Docker. `apps` are those whose Python modules it must be ready to run."""
 
     name = "docker"
 
@@ -239,6 +239,8 @@ def _python_environment(code: StagedCode) -> dict[str, str]:
 
 
 class DockerContainer:
+    """A sandbox that is one Docker container."""
+
     def __init__(self, launcher: ContainerLauncher, name: str, folder: Path, limits: SandboxLimits) -> None:
         self.folder = folder
         self.connection: socket.socket

@@ -45,6 +45,8 @@ async def serve_dashboard(
 
 
 class Dashboard:
+    """The live dashboard of one recorder."""
+
     def __init__(self, recorder: Recorder, controls: Controls) -> None:
         self.url = ""
         self._recorder, self._controls = recorder, controls

@@ -46,7 +46,10 @@ class _Peer:
 
 
 class NodeOrders:
-    """`is_speaker(via, node)` says whether that broker may speak for that node. `on_presence` hears each beat."""
+    """The operator's orders to nodes, and their confirmations.
+
+    `is_speaker(via, node)` says whether that broker may speak for that node. `on_presence` hears each beat.
+    """
 
     def __init__(
         self,

@@ -35,7 +35,10 @@ _decode = msgspec.msgpack.Decoder(AnyRecord).decode
 
 
 class Playback:
-    """Everything here blocks. Until `load`, nothing is read but the trial's facts."""
+    """A stored trial, as the dashboard replays it.
+
+    Everything here blocks. Until `load`, nothing is read but the trial's facts.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.trial = Trial(folder)

@@ -90,7 +90,10 @@ class WalkerState:
 
 
 class Scene:
-    """Records may come late, and in any order between sources. `TaskDone` is for `history`."""
+    """The state of all nodes and walkers at one moment.
+
+    Records may come late, and in any order between sources. `TaskDone` is for `history`.
+    """
 
     def __init__(self, site: Site, opened_s: float, *, is_simulated: bool = False) -> None:
         self.opened_s, self.is_simulated = opened_s, is_simulated

@@ -18,6 +18,8 @@ _END_LAG_S = 0.001
 
 
 class Faults:
+    """The injector of a site's faults into a local run."""
+
     def __init__(
         self, nodes: Mapping[str, LocalNode], clients: Mapping[str, Child], record: Callable[[Event], None]
     ) -> None:

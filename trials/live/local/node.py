@@ -14,7 +14,7 @@ from trials.live.local.child import Child
 
 
 class LocalNode:
-    """`broker` is None where the run uses one from outside."""
+    """One node's processes in a local run. `broker` is None where the run uses one from outside."""
 
     def __init__(
         self,

@@ -60,7 +60,10 @@ class RunSettings:
 
 
 class Testbed:
-    """Use `open_testbed`; then `start_nodes`, `start_walkers`, `begin`, and `wait` for the tasks to end."""
+    """A whole site, running on this machine.
+
+    Use `open_testbed`; then `start_nodes`, `start_walkers`, `begin`, and `wait` for the tasks to end.
+    """
 
     __test__ = False
 

@@ -12,6 +12,8 @@ TelemetryHandler = Callable[[str, str, bytes], None]
 
 
 class Brokers:
+    """The hub's connections to the nodes' brokers."""
+
     def __init__(self, locate: Callable[[str], Endpoint], subscriptions: dict[str, TelemetryHandler]) -> None:
         self._locate, self._subscriptions = locate, subscriptions
         self._connections: dict[str, Connection] = {}

@@ -99,7 +99,7 @@ class CannotDeleteError(InfluxError):
 
 
 class InfluxClient:
-    """Every call blocks, and raises `InfluxError`."""
+    """A client of InfluxDB's HTTP API. Every call blocks, and raises `InfluxError`."""
 
     def __init__(self, influx: Influx) -> None:
         # It costs 25 MB and a third of a second.

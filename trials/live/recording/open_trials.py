@@ -19,6 +19,8 @@ _LINGER_S = 3.0
 
 
 class OpenTrials:
+    """The trial folders that one recorder writes to."""
+
     def __init__(self, intake: RecordRouter, site: Site, outside: Path | None) -> None:
         self.current: TrialTarget | None = None
         self.outside: TrialTarget | None = None

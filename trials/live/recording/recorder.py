@@ -54,7 +54,9 @@ class _Arrival(NamedTuple):
 
 
 class Recorder:
-    """Make it inside a running loop.
+    """The receiver of a site's telemetry, which stores it in trials.
+
+    Make it inside a running loop.
 
     With `outside`, it records trials in turn. A record goes to the trial during which it was made, even after
     that has stopped, and to the folder `outside` if there was none; an open trial is resumed after a restart.

@@ -90,7 +90,7 @@ class Taken:
 
 
 class RecordRouter:
-    """`targets` are tried from last to first."""
+    """A router of records to the trials in which they were made. `targets` are tried from last to first."""
 
     def __init__(self, site: Site, clocks: ClockOffsets, wall_shift_s: float = 0.0) -> None:
         self._withholds_pictures = withholds_pictures(site)

@@ -51,7 +51,10 @@ def without_unknown(rows: list[list[str]]) -> list[list[str]]:
 
 
 class Page:
-    """Add to it from top to bottom, within `style.paper_style()`, and then `write` it."""
+    """A report's HTML page and its figures.
+
+    Add to it from top to bottom, within `style.paper_style()`, and then `write` it.
+    """
 
     def __init__(self, title: str, subtitle: str = "") -> None:
         self._title, self._subtitle = title, subtitle

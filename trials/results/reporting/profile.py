@@ -36,7 +36,7 @@ class WalkProfile:
 
 
 class Profile:
-    """Needs a trial with at least one task."""
+    """A trial's latency histograms, for its figures. Needs a trial with at least one task."""
 
     def __init__(self, trial: Trial, totals: Totals) -> None:
         self.devices = trial.devices

@@ -44,7 +44,9 @@ def refuse_to_overwrite(folder: Path) -> None:
 
 
 class TrialWriter:
-    """Opens an existing trial to add to it; `create` makes a new one. Use it from one thread at a time.
+    """The writer of one trial's folder.
+
+    Opens an existing trial to add to it; `create` makes a new one. Use it from one thread at a time.
 
     As a context manager it finishes the trial, as "interrupted" if an exception ends the block.
     """

@@ -27,7 +27,10 @@ R = TypeVar("R", bound=AnyRecord)
 
 
 class Rig:
-    """Nothing is started yet. `walks` replaces the walkers' own sources of position."""
+    """A site's real engines and tasks in virtual time, for injecting faults.
+
+    Nothing is started yet. `walks` replaces the walkers' own sources of position.
+    """
 
     def __init__(
         self,

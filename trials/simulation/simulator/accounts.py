@@ -60,7 +60,10 @@ class Loss(NamedTuple):
 
 
 class Account:
-    """`tasks` are due every `interval_s` from `first_s`. The device keeps `capacity` of them while they wait."""
+    """The record of one simulated device's tasks: served, waiting and lost.
+
+    `tasks` are due every `interval_s` from `first_s`. The device keeps `capacity` of them while they wait.
+    """
 
     def __init__(self, first_s: float, interval_s: float, tasks: int, capacity: int) -> None:
         self.first_s, self.interval_s, self.tasks, self.capacity = first_s, interval_s, tasks, capacity

@@ -20,6 +20,8 @@ _LEAST_SHARE = 0.01
 
 
 class Pricing:
+    """The calculator of a task's route, latency and cost."""
+
     def __init__(
         self,
         site: Site,

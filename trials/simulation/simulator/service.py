@@ -17,6 +17,8 @@ _State = tuple[str | None, tuple[str | None, ...]]
 
 
 class ServiceTracker:
+    """A tracker of which instances serve each device."""
+
     def __init__(
         self,
         pricing: Pricing,

@@ -60,7 +60,9 @@ def simulated_policy(site: Site) -> type[Policy]:
 
 
 class Simulation:
-    """After `run`, `records` and `accounts` hold the outcome, in seconds from the first task.
+    """One simulated trial.
+
+    After `run`, `records` and `accounts` hold the outcome, in seconds from the first task.
 
     `every_report` makes devices send the reports that cannot change the outcome, too.
     """

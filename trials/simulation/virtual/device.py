@@ -18,6 +18,8 @@ from trials.simulation.virtual.world import World
 
 
 class VirtualDevice:
+    """A device's real session, driven in virtual time."""
+
     is_listening = True
     heartbeat = None
 

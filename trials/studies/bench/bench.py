@@ -49,6 +49,8 @@ class Tasks(NamedTuple):
 
 @dataclass
 class Bench:
+    """The scratch folder and options with which benchmarks run their sites."""
+
     folder: Path
     runtime: str
     rounds: int
