@@ -14,6 +14,8 @@ Entry = dict[str, Any]
 # A track begins with this score, and gets its id once it has been seen this often.
 SURE_SCORE, SURE_SIGHTINGS = 0.5, 3
 LEAST_OVERLAP = 0.15
+# A box that is so many times taller or shorter is something else, such as a pair of legs.
+MOST_GROWTH = 1.6
 # It ends after this many readings in which it was looked for in vain. A frame stands for at most MOST_STEP, since
 # nobody looked during a longer gap, as in a handover. But after LONGEST_GAP, whoever is there may be somebody else.
 PATIENCE, MOST_STEP, LONGEST_GAP = 15, 5, 100
@@ -52,12 +54,18 @@ def _match(tracks: list[Entry], people: list[Entry], seq: int) -> dict[int, Entr
         for which, each in enumerate(tracks)
         for number, person in enumerate(people)
         if (shared := overlap(_expected(each, seq), person["box"])) >= LEAST_OVERLAP
+        and _is_as_tall(each["box"], person["box"])
     ]
     matched: dict[int, int] = {}
     for *_, which, number in sorted(pairs):
         if number not in matched and which not in matched.values():
             matched[number] = which
     return {number: tracks[which] for number, which in matched.items()}
+
+
+def _is_as_tall(a: Box, b: Box) -> bool:
+    shorter, taller = sorted((a[3] - a[1], b[3] - b[1]))
+    return taller <= MOST_GROWTH * shorter
 
 
 def _expected(each: Entry, seq: int) -> Box:

@@ -14,12 +14,13 @@ export function boxesIn(value, depth = 0) {
   return depth > DEEPEST ? [] : parts.flatMap((part) => boxesIn(part, depth + 1)).slice(0, MOST_BOXES);
 }
 
-/** `picture` is {video, boxes}, or nothing. */
+/** `picture` is {video, boxes, isDark}, or nothing. */
 export function showPicture(picture) {
   const figure = document.getElementById("picture");
   figure.hidden = !picture;
   if (!picture) return figure.replaceChildren();
-  const { video, boxes } = picture;
+  const { video, boxes, isDark } = picture;
+  figure.classList.toggle("dark", isDark);
   if (figure.firstChild !== video) figure.replaceChildren(video);
   if (video.videoWidth) figure.style.setProperty("--shape", video.videoWidth / video.videoHeight);
   while (video.nextSibling) video.nextSibling.remove();

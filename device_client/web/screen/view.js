@@ -45,7 +45,7 @@ export function viewOf(page) {
 function pictureOf({ sensing: { camera }, results, clock }) {
   const latest = results.at(-1);
   const isFresh = latest && clock.now() - latest.at < BOXES_S;
-  return camera && { video: camera.video, boxes: isFresh ? boxesIn(valuesOf(latest)) : [] };
+  return camera && { video: camera.video, isDark: Boolean(camera.problem), boxes: isFresh ? boxesIn(valuesOf(latest)) : [] };
 }
 
 function blockingMessage({ site, activeTab, queuedAt }) {
