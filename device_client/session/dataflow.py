@@ -103,7 +103,7 @@ class Dataflow:
                 intake.rewire(plan)
             for outlet in self._outlets.values():
                 outlet.rewire(plan)
-                outlet.speak()
+                outlet.start_sending()
 
     def set_rates(self, up_mbps: float, down_mbps: float) -> None:
         """They give the time for which the radio works on each task, and so its energy."""

@@ -40,7 +40,7 @@ class Outlet:
         self._end, self._limits = end, limits
         self._durable = dict.fromkeys(successors, 0)
         self._readers: dict[tuple[str, int], _Reader] = {}
-        self._speaking = False
+        self._is_sending = False
         self._alarm = Alarm(end.clock, self._probe)
 
     @property
@@ -52,7 +52,7 @@ class Outlet:
 
     @property
     def is_sending(self) -> bool:
-        return self._speaking
+        return self._is_sending
 
     def rewire(self, plan: Plan) -> None:
         known = self._readers
@@ -65,19 +65,19 @@ class Outlet:
         }
         self._greet()
 
-    def speak(self) -> None:
+    def start_sending(self) -> None:
         """Until this, the log fills but nothing is sent."""
-        if not self._speaking:
-            self._speaking = True
+        if not self._is_sending:
+            self._is_sending = True
             self._greet()
             self.flush()
 
     def close(self) -> None:
-        self._speaking = False
+        self._is_sending = False
         self._alarm.cancel()
 
     def flush(self) -> None:
-        if self._speaking:
+        if self._is_sending:
             for reader in self._readers.values():
                 self._feed(reader)
 
@@ -103,7 +103,7 @@ class Outlet:
         reader.sent, reader.offset = place if goes_back else max(sent, place)
         self._durable[ack.target] = max(self._durable[ack.target], ack.durable)
         self.log.forget_before(min(self._durable.values()))
-        if self._speaking and not self._feed(reader) and is_new:
+        if self._is_sending and not self._feed(reader) and is_new:
             self._send(reader, reader.sent)
 
     def _feed(self, reader: _Reader) -> bool:
@@ -146,7 +146,7 @@ class Outlet:
 
     def _greet(self) -> None:
         for reader in self._readers.values():
-            if self._speaking and reader.sent is None:
+            if self._is_sending and reader.sent is None:
                 self._send(reader, 0)
                 self._alarm.set(self._end.retry_s)
 

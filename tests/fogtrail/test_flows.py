@@ -35,7 +35,7 @@ class Wire:
         self.intake.listen_from(0)
         for outlet in self.outlets.values():
             outlet.rewire(PLAN)
-            outlet.speak()
+            outlet.start_sending()
 
     def end(self, name):
         return FlowEnd("w", 1, name, 0, self.clock, 0.3, lambda _, message: self.waiting.append(message))

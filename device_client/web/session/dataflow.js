@@ -112,7 +112,7 @@ export class Dataflow {
     if (!plan.deployed || plan.closed || this.isOver) return;
     this.#intake.rewire(plan);
     this.#outlet.rewire(plan);
-    this.#outlet.speak();
+    this.#outlet.startSending();
   }
 
   /** A full buffer refuses the newest reading, so that what it holds can still be delivered in order. */

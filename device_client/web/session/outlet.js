@@ -17,7 +17,7 @@ export class Outlet {
   // One for each copy of each successor. Its `sent` is null until it has said where it stands,
   // and `offset` is how much of that task has left in parts.
   #readers = new Map();
-  #speaking = false;
+  #isSending = false;
 
   /** `end` is {device, session, agenda, retryS, send}. */
   constructor(end, successors, limits) {
@@ -48,20 +48,20 @@ export class Outlet {
   }
 
   /** Until this, the log fills but nothing is sent. */
-  speak() {
-    if (this.#speaking) return;
-    this.#speaking = true;
+  startSending() {
+    if (this.#isSending) return;
+    this.#isSending = true;
     this.#greet();
     this.flush();
   }
 
   close() {
-    this.#speaking = false;
+    this.#isSending = false;
     this.#alarm.cancel();
   }
 
   flush() {
-    if (this.#speaking) for (const reader of this.#readers.values()) this.#feed(reader);
+    if (this.#isSending) for (const reader of this.#readers.values()) this.#feed(reader);
   }
 
   acknowledged(ack) {
@@ -85,7 +85,7 @@ export class Outlet {
     [reader.sent, reader.offset] = goesBack || isBefore(sent, place) ? place : sent;
     this.#durable.set(ack.target, Math.max(this.#durable.get(ack.target), ack.durable));
     this.log.forgetBefore(Math.min(...this.#durable.values()));
-    if (this.#speaking && !this.#feed(reader) && isNew) this.#send(reader, reader.sent);
+    if (this.#isSending && !this.#feed(reader) && isNew) this.#send(reader, reader.sent);
   }
 
   #feed(reader) {
@@ -123,7 +123,7 @@ export class Outlet {
 
   #greet() {
     for (const reader of this.#readers.values()) {
-      if (this.#speaking && reader.sent === null) {
+      if (this.#isSending && reader.sent === null) {
         this.#send(reader, 0);
         this.#alarm.set(this.#end.retryS);
       }

@@ -16,7 +16,7 @@ from fogtrail.routes import Topology, TreePosition
 
 
 class Decider:
-    """The policy's seat on one node.
+    """The policy's driver on one node.
 
     It keeps nothing of a question: each is answered to its controller or passed on, with the choices so far.
     """

@@ -62,7 +62,7 @@ class ContainerUser(Protocol):
 
 
 @dataclass
-class _Seated:
+class _Assignment:
     # None while it passes from one container to another.
     container: ProvidedContainer | None
     # When it last held the others up or ended a container.
@@ -84,7 +84,7 @@ class ModuleContainer:
         self.users: dict[int, ContainerUser] = {}
         # For the node's status: time spent in the module, tasks run, and time spent replaying for backups.
         self.micros = self.tasks = self.replay_micros = 0
-        self._context, self._seated = context, dict[int, _Seated]()
+        self._context, self._assignments = context, dict[int, _Assignment]()
         self._numbers, self._serials = itertools.count(1), itertools.count(2)
         self._shared = ProvidedContainer(context, key, self.ended)
         # It is started when a user seems about to harm the others, and becomes the shared one if they do.
@@ -101,19 +101,19 @@ class ModuleContainer:
         return self._shared.is_ready
 
     def is_ready(self, number: int) -> bool:
-        seated = self._seated.get(number)
-        return seated is not None and seated.container is not None and seated.container.is_ready
+        assignment = self._assignments.get(number)
+        return assignment is not None and assignment.container is not None and assignment.container.is_ready
 
     def join(self, user: ContainerUser) -> int:
         number = next(self._numbers)
-        self.users[number], self._seated[number] = user, _Seated(self._shared)
+        self.users[number], self._assignments[number] = user, _Assignment(self._shared)
         self._shared.numbers[number] = None
         self._scale(self._shared)
         return number
 
     def leave(self, number: int) -> None:
-        self._unseat(number)
-        del self.users[number], self._seated[number]
+        self._unassign(number)
+        del self.users[number], self._assignments[number]
 
     def keep_running(self, change: int) -> None:
         self._backups += change
@@ -121,8 +121,8 @@ class ModuleContainer:
             self._scale(self._shared)
 
     def send(self, request: ModuleRequest) -> None:
-        seated = self._seated.get(request.instance)
-        if seated and (container := seated.container):
+        assignment = self._assignments.get(request.instance)
+        if assignment and (container := assignment.container):
             container.send(request)
             if len(container.owed) > 1 and not self.module.http:
                 self._watching.set(_LOOK_AGAIN_S)
@@ -191,9 +191,9 @@ class ModuleContainer:
             self._blame_for_memory(container, greediest)
         elif running_for in container.numbers and not self.module.http:
             # Anything may kill a container once, so only a hang or a second death shows whose fault it is.
-            seated, now = self._seated[running_for], self._context.now
-            is_guilty = is_hang(reason) or now - seated.blamed_at < FORGIVEN_AFTER_S
-            seated.blamed_at = now
+            assignment, now = self._assignments[running_for], self._context.now
+            is_guilty = is_hang(reason) or now - assignment.blamed_at < FORGIVEN_AFTER_S
+            assignment.blamed_at = now
             if is_guilty:
                 self._isolate(container, running_for, "has a task that ends its container")
         self._scale(container)
@@ -245,7 +245,7 @@ class ModuleContainer:
         if not others:
             return
         if culprit in container.numbers:
-            self._seated[culprit].blamed_at, device = self._context.now, self.users[culprit].device
+            self._assignments[culprit].blamed_at, device = self._context.now, self.users[culprit].device
             text = (
                 f"{device} {why}, and now has a container of `{self.key[1]}` to itself on {self._context.id}"
             )
@@ -258,39 +258,39 @@ class ModuleContainer:
         """Moves it to the shared container, with the state that it has by then."""
         if number not in self.users:
             return
-        self._unseat(number)
+        self._unassign(number)
         self.users[number].container_died("it was moved to another container", was_running_us=False)
         if number in self.users:
-            shared = self._seated[number].container = self._shared
+            shared = self._assignments[number].container = self._shared
             shared.numbers[number] = None
             self._scale(shared)
             if shared.is_ready:
                 self.users[number].container_ready()
 
-    def _unseat(self, number: int) -> None:
-        seated = self._seated[number]
-        if container := seated.container:
-            seated.container = None
+    def _unassign(self, number: int) -> None:
+        assignment = self._assignments[number]
+        if container := assignment.container:
+            assignment.container = None
             del container.numbers[number]
             container.send(Close(number))
             self._scale(container)
 
     def _review(self, container: ProvidedContainer, number: int, ran: Ran) -> None:
         """After each of its turns."""
-        seated, size_mb = self._seated[number], self.users[number].state_bytes / 2**20
+        assignment, size_mb = self._assignments[number], self.users[number].state_bytes / 2**20
         if size_mb > self.module.ram_mb:
             # Where nothing enforces a container's limit, the state would grow until the whole node failed.
             limit_bytes = self._limit_bytes(container)
             if size_mb * 2**20 > limit_bytes:
                 self._stop(number)
-            elif size_mb > max(_SPARE_AT_SHARE * limit_bytes / 2**20, 1.1 * seated.spared_mb):
-                seated.spared_mb = size_mb
+            elif size_mb > max(_SPARE_AT_SHARE * limit_bytes / 2**20, 1.1 * assignment.spared_mb):
+                assignment.spared_mb = size_mb
                 if container is self._shared and len(container.numbers) > 1:
                     self._want_spare()
         elif container is not self._shared:
             if any(outcome.micros > self._patience_s * 1e6 for outcome in ran.outcomes):
-                seated.blamed_at = self._context.now
-            elif self._context.now - seated.blamed_at > FORGIVEN_AFTER_S and self._shared.is_ready:
+                assignment.blamed_at = self._context.now
+            elif self._context.now - assignment.blamed_at > FORGIVEN_AFTER_S and self._shared.is_ready:
                 self._share(number)
 
     def _limit_bytes(self, container: ProvidedContainer) -> int:
@@ -302,18 +302,18 @@ class ModuleContainer:
         return None if self.module.http else max(beyond, key=sizes.__getitem__, default=None)
 
     def _blame_for_memory(self, container: ProvidedContainer, number: int) -> None:
-        seated, now = self._seated[number], self._context.now
-        if now - seated.out_of_memory_at < FORGIVEN_AFTER_S:
+        assignment, now = self._assignments[number], self._context.now
+        if now - assignment.out_of_memory_at < FORGIVEN_AFTER_S:
             self._stop(number)
         else:
-            seated.out_of_memory_at = now
+            assignment.out_of_memory_at = now
             self._isolate(container, number, f"has {self._excess(number)}")
 
     def _stop(self, number: int) -> None:
         reason = (
             f"memory ran out, and it had {self._excess(number)}. Keep less in the state, or raise `ram_mb`."
         )
-        self._unseat(number)
+        self._unassign(number)
         self.users[number].run_out_of_memory(reason)
         self._share(number)
 

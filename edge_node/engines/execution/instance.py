@@ -5,8 +5,8 @@ from collections.abc import Callable
 from edge_node.engines.context import Context
 from edge_node.engines.execution.batching import QUICK_MICROS, TaskBatcher
 from edge_node.engines.execution.containers import ModuleContainer
+from edge_node.engines.execution.instance_handle import Handoff, HeldState, InstanceHandle
 from edge_node.engines.execution.journal import Digests, Journal
-from edge_node.engines.execution.seat import Handoff, HeldState, Seat
 from edge_node.engines.state_mirror import Changes, StateMirror
 from edge_node.runtimes.interface import is_hang
 from fogtrail.application import TASK_TIMEOUT_S, Application
@@ -32,7 +32,7 @@ _OUT_OF_MEMORY = "\0out of memory"
 
 
 class Instance:
-    """One copy of one user's module: its inputs, its state's mirror, its outputs, and its seat in a container.
+    """One copy of one user's module: its inputs, its state's mirror, its outputs, and its handle in a container.
 
     The store and the outlet's log reflect exactly the tasks before `position`. At most one batch is in the
     container, and a task changes the store only when its outcome has come back, so a container may die at any time.
@@ -78,7 +78,7 @@ class Instance:
         self._errors, self._next_error_at = 0, 0.0
         self._batcher, self._is_quick = batcher, False
         self._depth = next(depth for depth, names in enumerate(self.app.schedules) if self.module in names)
-        self._seat = self._new_seat()
+        self._handle = self._new_handle()
 
     @property
     def position(self) -> int:
@@ -91,7 +91,7 @@ class Instance:
     @property
     def is_loaded(self) -> bool:
         """Whether the container holds all that the store does."""
-        return self._seat.is_loaded
+        return self._handle.is_loaded
 
     @property
     def is_serving(self) -> bool:
@@ -118,19 +118,19 @@ class Instance:
     def execute(self, *, after_pause: bool) -> None:
         """With `after_pause`, tasks count as interrupted until the backlog is gone."""
         self._is_executing, self._is_interrupted = True, after_pause
-        self._seat.switch_service(on=True)
+        self._handle.switch_service(on=True)
         self.pump()
 
     def pause(self) -> None:
         self._is_executing = False
-        self._seat.switch_service(on=False)
+        self._handle.switch_service(on=False)
 
     def close(self) -> None:
         self.retire()
-        self._seat.leave()
+        self._handle.leave()
 
     def retire(self) -> Handoff:
-        """Ends it, and gives up its state and its seat, with whatever the container is running."""
+        """Ends it, and gives up its state and its handle, with whatever the container is running."""
         self._is_executing = False
         running = {task.seq: task.last[4] for task in self._end_batch()}
         self.intake.close()
@@ -138,7 +138,7 @@ class Instance:
         state = HeldState(self.store, self.outlet.log, self.lineage)
         # Now, rather than when the collector finds the cycle that this instance is part of.
         self.store, self.outlet.log = StateMirror(), Log()
-        return Handoff(state, self._seat, running)
+        return Handoff(state, self._handle, running)
 
     def start_from(self, handoff: Handoff) -> None:
         """Replaces all its state. Only before it has run a task."""
@@ -147,12 +147,12 @@ class Instance:
             handoff.state.log,
             handoff.state.lineage,
         )
-        before = self._seat
-        if handoff.seat:
-            self._seat = handoff.seat
-            self._seat.pass_to(self)
+        before = self._handle
+        if handoff.handle:
+            self._handle = handoff.handle
+            self._handle.pass_to(self)
         else:
-            self._seat = self._new_seat()
+            self._handle = self._new_handle()
         before.leave()
 
     def receive(self, message: Data | Ack) -> None:
@@ -168,7 +168,7 @@ class Instance:
     def load(self, changes: Changes) -> None:
         for key, (changed_at, value) in changes.items():
             self.store.write(key, changed_at, value)
-        self._seat.load([(key, value) for key, (_, value) in changes.items()])
+        self._handle.load([(key, value) for key, (_, value) in changes.items()])
 
     def expect(self, changes: Changes) -> None:
         for key, (changed_at, value) in changes.items():
@@ -176,19 +176,19 @@ class Instance:
                 self.store.write(key, changed_at, None)
             else:
                 self.store.expect(key, changed_at)
-        self._seat.expect([key for key in changes if key in self.store.expected])
-        self._seat.load([(key, None) for key in changes if key not in self.store.expected])
+        self._handle.expect([key for key in changes if key in self.store.expected])
+        self._handle.load([(key, None) for key in changes if key not in self.store.expected])
 
     def fill(self, changes: Changes) -> None:
         for key, (_, value) in changes.items():
             self.store.fill(key, value)
-        self._seat.load([(key, value) for key, (_, value) in changes.items()], expected_only=True)
+        self._handle.load([(key, value) for key, (_, value) in changes.items()], expected_only=True)
         self.pump()
 
     def pump(self) -> None:
         if self.needs is not None and self.needs not in self.store.expected:
             self.needs = None
-        if self._batch or not self._is_executing or not self._seat.is_ready or self.needs is not None:
+        if self._batch or not self._is_executing or not self._handle.is_ready or self.needs is not None:
             return
         if self._is_interrupted and not self.intake.has_backlog:
             self._is_interrupted = False
@@ -205,15 +205,15 @@ class Instance:
         if self._batch:
             if self._is_quick:
                 self._batcher.enter(self._depth)
-            self._seat.run([task.for_module(self._interval_s) for task in self._batch])
+            self._handle.run([task.for_module(self._interval_s) for task in self._batch])
         elif after > self.position:
             self._advance(after)
             self._on_progress()
 
     def container_ready(self) -> None:
-        self._seat.open(self.store)
+        self._handle.open(self.store)
         if self._is_executing:
-            self._seat.switch_service(on=True)
+            self._handle.switch_service(on=True)
         self.pump()
         self._on_progress()
 
@@ -223,7 +223,7 @@ class Instance:
             for key, value in reply.writes:
                 self.store.write(key, self.position, value)
         if isinstance(reply, Loaded):
-            self._seat.loaded()
+            self._handle.loaded()
         elif self._batch:
             self._finish(reply)
         self._on_progress()
@@ -332,10 +332,12 @@ class Instance:
             self.outlet.flush()
         self.intake.consume(position)
 
-    def _new_seat(self) -> Seat:
-        seat = Seat(self._container, encode(self.app.modules[self.module].params), self.device, self)
-        seat.open(self.store)
-        return seat
+    def _new_handle(self) -> InstanceHandle:
+        handle = InstanceHandle(
+            self._container, encode(self.app.modules[self.module].params), self.device, self
+        )
+        handle.open(self.store)
+        return handle
 
     def _report_error(self, seq: int, error: str) -> None:
         self._errors += 1

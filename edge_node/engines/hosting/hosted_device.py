@@ -4,7 +4,7 @@ from edge_node.engines.clustering.neighbours import Clustering
 from edge_node.engines.context import Context
 from edge_node.engines.execution.batching import TaskBatcher
 from edge_node.engines.execution.containers import ContainerPool
-from edge_node.engines.execution.seat import Handoff
+from edge_node.engines.execution.instance_handle import Handoff
 from edge_node.engines.execution.spare_room import Resources, SpareRoom
 from edge_node.engines.hosting.occupancy import Occupancy
 from edge_node.engines.hosting.replica import Replica

@@ -7,7 +7,7 @@ from edge_node.engines.context import Context
 from edge_node.engines.execution.batching import TaskBatcher
 from edge_node.engines.execution.containers import ModuleContainer
 from edge_node.engines.execution.instance import Instance
-from edge_node.engines.execution.seat import Handoff
+from edge_node.engines.execution.instance_handle import Handoff
 from edge_node.engines.hosting.occupancy import Occupancy
 from edge_node.engines.migration.backup import Backup
 from edge_node.engines.migration.checkpoints import CheckpointSender
@@ -75,7 +75,7 @@ class Replica:
         else:
             self._origin = "placed"
             self.instance.intake.listen_from(0)
-            self.instance.outlet.speak()
+            self.instance.outlet.start_sending()
             self.instance.execute(after_pause=False)
 
     @property

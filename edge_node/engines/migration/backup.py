@@ -6,8 +6,8 @@ from collections.abc import Callable
 from edge_node.engines.context import Context
 from edge_node.engines.events import EnteredPhase
 from edge_node.engines.execution.containers import ModuleContainer
+from edge_node.engines.execution.instance_handle import Handoff, HeldState
 from edge_node.engines.execution.journal import unpack
-from edge_node.engines.execution.seat import Handoff, HeldState
 from edge_node.engines.execution.spare_room import Resources, SpareRoom
 from edge_node.engines.migration.phases import SIDE_BY_SIDE_TASKS, MoveMachine
 from edge_node.engines.migration.replay import Replayer
@@ -117,7 +117,7 @@ class Backup:
         self._take_room()
 
     def lend(self, epoch: int) -> Handoff:
-        """Gives a move's destination here a copy of the state, and the seat that holds it. It must be current."""
+        """Gives a move's destination here a copy of the state, and the handle that holds it. It must be current."""
         assert self._state is not None
         self._settle("used")
         replayer, self._replayer, self._lent_to, self.on_progress = self._replayer, None, epoch, None

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 from edge_node.engines.events import EnteredPhase
 from edge_node.engines.execution.instance import Instance
+from edge_node.engines.execution.instance_handle import Handoff, HeldState
 from edge_node.engines.execution.journal import Digests
-from edge_node.engines.execution.seat import Handoff, HeldState
 from edge_node.engines.migration.backup import Backup
 from edge_node.engines.migration.fault_injection import MoveFaults
 from edge_node.engines.migration.phases import (
@@ -122,7 +122,7 @@ class MoveDestination:
                 self._end("diverged", "two copies gave different outputs or state for the same inputs")
             elif self._instance.position + 1 >= message.position:
                 self._instance.digests = None
-                self._instance.outlet.speak()
+                self._instance.outlet.start_sending()
                 self._take("compared")
 
     def progressed(self) -> None:
@@ -188,7 +188,7 @@ class MoveDestination:
         instance.outlet.log.forget_before(header.floor)
         self._arrived = header.purpose
         if header.purpose in ("restore", "final", "keys"):
-            instance.outlet.speak()
+            instance.outlet.start_sending()
             instance.execute(after_pause=True)
         elif header.purpose == "base":
             self._take("copied")
@@ -225,7 +225,7 @@ class MoveDestination:
         self._stalling.reset(self._context.settings.timing.start_s)
         self._retrying.reset(self._context.settings.timing.retry_s)
         instance.intake.listen_from(position)
-        instance.outlet.speak()
+        instance.outlet.start_sending()
         instance.execute(after_pause=False)
 
     def _standby_progressed(self) -> None:

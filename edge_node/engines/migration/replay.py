@@ -6,8 +6,8 @@ from itertools import islice
 
 from edge_node.engines.context import Context
 from edge_node.engines.execution.containers import ModuleContainer
+from edge_node.engines.execution.instance_handle import Handoff, InstanceHandle
 from edge_node.engines.execution.journal import JournalEntry, checksum
-from edge_node.engines.execution.seat import Handoff, Seat
 from edge_node.engines.state_mirror import Changes
 from fogtrail.agenda import Alarm
 from fogtrail.modules.protocol import STAMP, Loaded, Ran
@@ -48,15 +48,15 @@ class Replayer:
         self._handed_stamps = handoff.running
         self._batch_size = 1
         self._lagging = Alarm(context.agenda, lambda: self._on_spent(False))
-        if handoff.seat:
-            self._seat = handoff.seat
-            self._seat.pass_to(self)
+        if handoff.handle:
+            self._handle = handoff.handle
+            self._handle.pass_to(self)
         else:
             app, module = container.key
-            self._seat = Seat(
+            self._handle = InstanceHandle(
                 container, encode(context.settings.catalogue[app].modules[module].params), device, self
             )
-            self._seat.open(self.state.store)
+            self._handle.open(self.state.store)
 
     @property
     def state_bytes(self) -> int:
@@ -75,21 +75,21 @@ class Replayer:
 
     def load(self, changes: Changes) -> None:
         """Tells the container of changes that `state` has been given. Only while it is idle."""
-        self._seat.load([(key, value) for key, (_, value) in changes.items()])
+        self._handle.load([(key, value) for key, (_, value) in changes.items()])
 
-    def release(self) -> Seat:
+    def release(self) -> InstanceHandle:
         """Ends it, but leaves the state in the container."""
         self._lagging.cancel()
-        return self._seat
+        return self._handle
 
     def container_ready(self) -> None:
-        self._seat.open(self.state.store)
+        self._handle.open(self.state.store)
         self._pump()
         self._on_progress(None)
 
     def container_replied(self, reply: Loaded | Ran) -> None:
         if isinstance(reply, Loaded):
-            self._seat.loaded()
+            self._handle.loaded()
         elif not self._commit(reply):
             self._on_spent(True)
             return
@@ -119,10 +119,10 @@ class Replayer:
             self.queued_to = self.state.position
             return
         self._lagging.set(self._context.settings.timing.start_s)
-        if self._seat.is_ready:
+        if self._handle.is_ready:
             batch = list(islice(self._queue, self._batch_size))
             self._running = [(seq, expected) for seq, _, expected in batch]
-            self._seat.run([(seq, inputs) for seq, inputs, _ in batch])
+            self._handle.run([(seq, inputs) for seq, inputs, _ in batch])
 
     def _commit(self, ran: Ran) -> bool:
         running, self._running, micros = self._running, [], 0

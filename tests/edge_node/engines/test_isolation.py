@@ -43,7 +43,7 @@ def assert_unharmed(rig, tasks, devices=OTHERS, most_ms=2000):
 def end_container_of(rig, device, reason):
     module = rig.engines["a"].hosting.containers["app", "m"]
     (number,) = (number for number, user in module.users.items() if user.device == device)
-    rig.nodes["a"].hear(ModuleEnded(module._seated[number].container.key, reason))
+    rig.nodes["a"].hear(ModuleEnded(module._assignments[number].container.key, reason))
 
 
 def assert_nothing_is_left(rig):

@@ -23,7 +23,7 @@ from trials.live.dashboard.node_orders import Choice, NodeOrders
 from trials.live.dashboard.scene import STANDING
 from trials.live.dashboard.scene_updates import SceneUpdater
 from trials.live.recording.recorder import Recorder
-from trials.results.store.schema import Facts
+from trials.results.store.schema import TrialFacts
 
 if TYPE_CHECKING:
     from provisioning.fleet.hub import FleetHub
@@ -120,7 +120,7 @@ class Dashboard:
         """In a fleet each node has a broker of its own, which speaks for no other."""
         return node in self._watch.scene.nodes and (via == node or self._controls.hub is None)
 
-    def _open_trial(self, facts: Facts) -> None:
+    def _open_trial(self, facts: TrialFacts) -> None:
         """Writes down what the trial inherits, since the records that said so went to an earlier folder."""
         now, choice = time.monotonic(), Choice(facts.policy, cast(Mode, facts.migration))
         self._node_orders.choose(choice)

@@ -16,7 +16,7 @@ from trials.live.dashboard.playback import Playback
 from trials.live.dashboard.scene import Scene
 from trials.live.recording.recorder import Recorder
 from trials.results.store.reader import Trial
-from trials.results.store.schema import Facts
+from trials.results.store.schema import TrialFacts
 
 log = logging.getLogger(__name__)
 
@@ -31,9 +31,9 @@ class SceneUpdater:
         )
         # The open trial's, or else the last one's.
         self.folder: Path | None = None
-        self.facts: Facts | None = None
+        self.facts: TrialFacts | None = None
         self.stopped_at: float | None = None
-        self.on_trial: Callable[[Facts], None] = lambda _: None
+        self.on_trial: Callable[[TrialFacts], None] = lambda _: None
         self._recorder = recorder
         self._zero_at = self.scene.opened_s
         self._held: list[tuple[Record, Path | None]] | None = None

@@ -16,7 +16,7 @@ from fogtrail.modules import values
 from fogtrail.protocol import records
 from trials.results.store.downtime import is_timed, measured_moves
 from trials.results.store.reader import Trial
-from trials.results.store.schema import Facts
+from trials.results.store.schema import TrialFacts
 from trials.results.store.tables import record_schema
 
 # For each kind of record, its measurement and the fields that are tags.
@@ -39,7 +39,7 @@ _decode = msgspec.msgpack.Decoder(records.AnyRecord).decode
 _schema = functools.cache(record_schema)
 
 
-def trial_line(facts: Facts) -> str:
+def trial_line(facts: TrialFacts) -> str:
     about = {"name": facts.name, "site": facts.site, "policy": facts.policy, "migration": facts.migration}
     fields = ",".join(f"{name}={_text(value)}" for name, value in {**about, "mode": facts.setup.mode}.items())
     return f"trial,trial={facts.id} {fields} {_stamp(facts, 0.0, 0)}"
@@ -91,7 +91,7 @@ def _downtimes_ms(trial: Trial) -> dict[tuple[str, str, float], float]:
     return {(move.device, move.module, move.t): move.downtime_ms for move in moves}
 
 
-def _stamp(facts: Facts, stored_s: float, number: int) -> int:
+def _stamp(facts: TrialFacts, stored_s: float, number: int) -> int:
     microseconds = round(facts.opened_unix_s * 1e6) + round(stored_s * 1e6)
     return max(-_LATEST_US, min(microseconds, _LATEST_US)) * 1000 + number % 1000
 

@@ -18,7 +18,7 @@ from trials.live.recording.clocks import ClockOffsets
 from trials.live.recording.pictures import withhold_pictures, withholds_pictures
 from trials.live.recording.validation import screen
 from trials.results.store.reader import Trial
-from trials.results.store.schema import TABLES_FILE, Facts, Stream
+from trials.results.store.schema import TABLES_FILE, StoredStream, TrialFacts
 from trials.results.store.writer import TrialWriter
 
 # A wall clock further out than this is worth a line in the trial.
@@ -36,7 +36,7 @@ class TrialTarget:
     """A trial that may still receive records. A stopped one is opened only while late ones arrive."""
 
     folder: Path
-    facts: Facts
+    facts: TrialFacts
     opened: TrialWriter | None = None
     # Records added since the last commit.
     fresh: list[Record] = field(default_factory=list)
@@ -116,7 +116,7 @@ class RecordRouter:
                 continue
             if stream is None:
                 joined = batch.number > 0 or min(taken.times_s, default=math.inf) < target.window_s[0]
-                stream = Stream(batch.clock, joined=joined)
+                stream = StoredStream(batch.clock, joined=joined)
                 self._remark_on_clock(target, source, batch, timing, share)
             elif batch.number <= stream.number:
                 taken.repeated += len(share)
@@ -213,7 +213,7 @@ class RecordRouter:
             target.add(_event(source, share, "clock-wrong", text, "info", {"ahead_s": ahead_s}))
 
     def _remark_on_drops(
-        self, target: TrialTarget, source: str, batch: Batch, stream: Stream, share: list[Record]
+        self, target: TrialTarget, source: str, batch: Batch, stream: StoredStream, share: list[Record]
     ) -> None:
         count = batch.dropped - max(stream.dropped, self._dropped.get((source, batch.stream), 0))
         stream.dropped = batch.dropped
@@ -226,7 +226,12 @@ class RecordRouter:
 
 
 def _store(
-    target: TrialTarget, source: str, batch: Batch, stream: Stream, timing: BatchTiming, share: list[Record]
+    target: TrialTarget,
+    source: str,
+    batch: Batch,
+    stream: StoredStream,
+    timing: BatchTiming,
+    share: list[Record],
 ) -> None:
     sessions = {
         record.session

@@ -11,7 +11,7 @@ from xml.sax.saxutils import escape
 import msgspec
 
 from fogtrail.tables.writing import csv_text as csv_text
-from trials.results.store.schema import Facts
+from trials.results.store.schema import TrialFacts
 from trials.results.store.tables import Row, Schema
 
 # A walk is cut where its fixes are further apart than this, so that no line is drawn where nobody went.
@@ -40,7 +40,7 @@ def write_jsonl(rows: Iterable[Row], out: BinaryIO) -> None:
         out.write(encode(chunk))
 
 
-def write_gpx(facts: Facts, positions: Iterable[Row], out: BinaryIO) -> None:
+def write_gpx(facts: TrialFacts, positions: Iterable[Row], out: BinaryIO) -> None:
     out.write(b'<?xml version="1.0" encoding="UTF-8"?>\n')
     out.write(b'<gpx version="1.1" creator="fogtrail" xmlns="http://www.topografix.com/GPX/1/1">\n')
     for device, segments in _walks(positions).items():
@@ -57,7 +57,7 @@ def write_gpx(facts: Facts, positions: Iterable[Row], out: BinaryIO) -> None:
     out.write(b"</gpx>\n")
 
 
-def write_geojson_walks(facts: Facts, positions: Iterable[Row], out: BinaryIO) -> None:
+def write_geojson_walks(facts: TrialFacts, positions: Iterable[Row], out: BinaryIO) -> None:
     features = []
     for device, segments in _walks(positions).items():
         for segment in segments:
@@ -98,6 +98,6 @@ def _walks(positions: Iterable[Row]) -> dict[str, list[list[tuple[float, float, 
     return walks
 
 
-def _time(facts: Facts, time_s: float) -> str:
+def _time(facts: TrialFacts, time_s: float) -> str:
     moment = datetime.fromtimestamp(facts.opened_unix_s + facts.zero_s, UTC) + timedelta(seconds=time_s)
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -1,7 +1,7 @@
 """How a trial's tables are stored: one SQLite file, so that every commit is whole or absent.
 
 Tasks, which come by the million, are packed into blocks of fixed-width rows. Every other record has a row of
-its own. Stored times count from the trial's opening; readers subtract `Facts.zero_s`.
+its own. Stored times count from the trial's opening; readers subtract `TrialFacts.zero_s`.
 """
 
 import hashlib
@@ -70,7 +70,7 @@ class Setup(msgspec.Struct, frozen=True):
     details: dict[str, Any] = {}
 
 
-class Facts(msgspec.Struct, kw_only=True):
+class TrialFacts(msgspec.Struct, kw_only=True):
     # Unique, even among folders of one name. It is the tag `trial` in InfluxDB.
     id: str
     name: str
@@ -111,7 +111,7 @@ class Facts(msgspec.Struct, kw_only=True):
         return hashlib.sha256(f"{self.salt}/{device}".encode()).hexdigest()
 
 
-class Stream(msgspec.Struct):
+class StoredStream(msgspec.Struct):
     """What the trial holds of one run of one source."""
 
     clock: str
@@ -153,10 +153,10 @@ def damaged(folder: Path, error: Exception) -> InputError:
     return InputError(folder / TABLES_FILE, f"cannot be read ({error})", fix)
 
 
-def read_facts(database: sqlite3.Connection) -> Facts:
-    return msgspec.json.decode(database.execute("SELECT json FROM facts").fetchone()[0], type=Facts)
+def read_facts(database: sqlite3.Connection) -> TrialFacts:
+    return msgspec.json.decode(database.execute("SELECT json FROM facts").fetchone()[0], type=TrialFacts)
 
 
-def read_streams(database: sqlite3.Connection) -> dict[tuple[str, str], Stream]:
+def read_streams(database: sqlite3.Connection) -> dict[tuple[str, str], StoredStream]:
     rows = database.execute("SELECT source, stream, json FROM streams ORDER BY rowid")
-    return {(source, stream): msgspec.json.decode(text, type=Stream) for source, stream, text in rows}
+    return {(source, stream): msgspec.json.decode(text, type=StoredStream) for source, stream, text in rows}

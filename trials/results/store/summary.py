@@ -128,7 +128,7 @@ def _latency_with_lost(totals: Totals) -> dict[str, float]:
     }
 
 
-def _is_cut_short(facts: schema.Facts) -> bool:
+def _is_cut_short(facts: schema.TrialFacts) -> bool:
     """Whether records may exist that the tables have yet to take, or could not."""
     return facts.status == "recording" or bool(facts.unstored)
 

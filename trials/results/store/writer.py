@@ -24,7 +24,7 @@ from fogtrail.protocol.records import Record, TaskDone
 from fogtrail.site import Site
 from fogtrail.site_copy import save_site
 from trials.results.store import schema
-from trials.results.store.schema import Facts, Setup, Stream
+from trials.results.store.schema import Setup, StoredStream, TrialFacts
 from trials.results.store.summary import write_summary
 
 __all__ = ["Setup", "TrialWriter", "refuse_to_overwrite"]
@@ -124,7 +124,7 @@ class TrialWriter:
             )
             self._count()
 
-    def note_stream(self, source: str, name: str, stream: Stream) -> None:
+    def note_stream(self, source: str, name: str, stream: StoredStream) -> None:
         self.streams[source, name] = stream
         if source in self.facts.unstored:
             self.facts.unstored.remove(source)
@@ -233,10 +233,10 @@ def _claim(folder: Path) -> BinaryIO:
     return held
 
 
-def _facts(folder: Path, site: Site, setup: Setup, bounded: bool) -> Facts:
+def _facts(folder: Path, site: Site, setup: Setup, bounded: bool) -> TrialFacts:
     # A folder's name may hold bytes that are not text.
     name = folder.resolve().name.encode(errors="replace").decode()
-    return Facts(
+    return TrialFacts(
         id=re.sub(r"[^\w.-]+", "_", name)[:60] + "-" + os.urandom(4).hex(),
         name=name,
         site=site.name,

@@ -16,7 +16,7 @@ from trials import open_trial
 from trials.live.recording import points
 from trials.live.recording.importing import import_spools
 from trials.results.store import tables
-from trials.results.store.schema import Stream
+from trials.results.store.schema import StoredStream
 from trials.results.store.writer import Setup, TrialWriter
 
 
@@ -40,7 +40,9 @@ def stopped_trial(folder, site, *, met=False):
         writer.facts.stopped_s = 100
         if met:
             writer.add_all([task(0, 0), status(0.5, 1)])
-            writer.note_stream("device/w1", "s1", Stream("boot-1", 0, offset_s=-1000, method="round trips"))
+            writer.note_stream(
+                "device/w1", "s1", StoredStream("boot-1", 0, offset_s=-1000, method="round trips")
+            )
     return writer.facts.opened_unix_s
 
 

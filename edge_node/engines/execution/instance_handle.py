@@ -11,7 +11,7 @@ from fogtrail.services.protocol import StartServer, StopServer
 _LOAD_BYTES = 1 << 20
 
 
-class Seat:
+class InstanceHandle:
     """An instance number in a container, and the count of the loads that the container has yet to confirm.
 
     Its user can change while the container keeps the state, which is how a standby starts to serve at once.
@@ -103,5 +103,5 @@ class Handoff:
 
     state: HeldState
     # Where a container holds that state already, and the stamp of each task that it is running on it.
-    seat: Seat | None = None
+    handle: InstanceHandle | None = None
     running: dict[int, bytes] = field(default_factory=dict)
