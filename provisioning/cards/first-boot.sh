@@ -73,6 +73,11 @@ wake_network() {
     [ -n "$country" ] || return 0
     if command -v rfkill >/dev/null; then rfkill unblock wifi || true; fi
     if command -v nmcli >/dev/null; then { nmcli connection reload && nmcli radio wifi on; } || true; fi
+    # On a card that was flashed again, these start with the old password before cloud-init has written the new.
+    if [ ! -e /run/fogtrail-wifi-woken ]; then
+        touch /run/fogtrail-wifi-woken
+        systemctl --no-block try-restart 'netplan-wpa-*.service' || true
+    fi
 }
 
 # `settings` goes first when the card's copy is erased, so a folder that has it is whole.
