@@ -56,7 +56,10 @@ def test_names_labels_and_notes_stay_text(browser, site, broker, tmp_path):
     site = replace(site, name=MARKUP, **labelled)
     with Room(site, lambda _: broker, trial=tmp_path / "<b>trial") as room, probe(browser, room.url) as page:
         room.tell(*everyone(site), Event(0, MARKUP, MARKUP, "error"))
-        room.tell(PlacementChange(0, "w1", MARKUP, MARKUP, "gate", 1, "placed", "other"))
+        room.tell(
+            PlacementChange(0, "w1", MARKUP, MARKUP, "gate", 1, "placed", "other"), task(0, 1, value=MARKUP)
+        )
+        expect(page.locator("#walkers .result").first).to_have_text(MARKUP)
         typed = [text.rstrip("\r") for text in AWKWARD]
         for text in typed:
             page.get_by_label("Note").fill(text)
