@@ -1,7 +1,8 @@
 """Gives each person an id that lasts from frame to frame.
 
 A track is matched to the box that best overlaps where it is expected. Confident boxes go first, and a weak one can
-only continue a track. Time is the readings' numbers, which count skipped frames too, and are the same in every run.
+only continue a track with an id. Time is the readings' numbers, which count skipped frames too, and are
+the same in every run.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ from fogtrail.modules import State, Task
 Box = list[float]
 Entry = dict[str, Any]
 
-# A track begins with this score, and gets its id once it has been seen this often.
+# A track gets its id once it has had this score in so many frames in a row.
 SURE_SCORE, SURE_SIGHTINGS = 0.5, 3
 LEAST_OVERLAP = 0.15
 # A box that is so many times taller or shorter is something else, such as a pair of legs.
@@ -54,6 +55,7 @@ def _match(tracks: list[Entry], people: list[Entry], seq: int) -> dict[int, Entr
         for which, each in enumerate(tracks)
         for number, person in enumerate(people)
         if (shared := overlap(_expected(each, seq), person["box"])) >= LEAST_OVERLAP
+        and (each["id"] or person["score"] >= SURE_SCORE)
         and _is_as_tall(each["box"], person["box"])
     ]
     matched: dict[int, int] = {}

@@ -1,5 +1,6 @@
 """The starter site with the application `vision`, as files to edit, and a detector's model beside them."""
 
+import logging
 from pathlib import Path
 
 from fogtrail.application import BUILT_IN_FOLDER
@@ -52,6 +53,9 @@ def _model_path(model: str) -> Path:
         from huggingface_hub import hf_hub_download
     except ImportError:
         raise InputError(model, "cannot be fetched without huggingface_hub", INSTALL) from None
+    # Its HTTP library would list every request.
+    for name in ("httpx", "httpx2"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     try:
         return Path(hf_hub_download("/".join(parts[:2]), parts[2]))
     # Its errors, and those of the HTTP library under it, have no common base.

@@ -108,8 +108,16 @@ def test_a_weak_box_continues_a_track_but_begins_none():
     assert tracked(frames)[-1] == [1, None]
 
 
+def test_a_box_of_half_the_height_does_not_take_a_persons_id():
+    state = {}
+    for seq, top in enumerate([0.0, 0.0, 0.0, 0.5]):
+        result = track(Task(seq, {"detect": {"people": [{"box": [0.1, top, 0.3, 1], "score": 0.9}]}}), state)
+    assert result == {"people": [], "seen": 1}
+
+
 def test_a_flicker_gets_no_id():
     assert not any(map(any, tracked({seq: [(0.1, 0.9)] * (seq % 2) for seq in range(20)})))
+    assert not any(map(any, tracked({seq: [(0.1, 0.35 if seq % 2 else 0.9)] for seq in range(20)})))
 
 
 @pytest.mark.parametrize(
