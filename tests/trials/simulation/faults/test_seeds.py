@@ -12,7 +12,7 @@ from edge_node.engines.migration.transfer import TransferSender
 from fogtrail.flapping import FlapHistory
 from fogtrail.flows import outlet
 from fogtrail.flows.intake import Intake
-from fogtrail.flows.window import LARGEST_BYTES, FlowWindow
+from fogtrail.flows.window import FlowWindow
 from fogtrail.protocol.tasks import BATCH_BYTES
 from fogtrail.site import Timing
 from trials.simulation.faults import scenario
@@ -50,7 +50,7 @@ def test_it_fails_without(monkeypatch, owner, check, without):
 class OpenWindow(FlowWindow):
     """A backlog leaves at once, in messages that heartbeats wait behind."""
 
-    size_bytes = property(lambda _: LARGEST_BYTES, lambda *_: None)
+    size_bytes = property(lambda _: 2 << 20, lambda *_: None)
     message_bytes = property(lambda _: BATCH_BYTES, lambda *_: None)
 
 
