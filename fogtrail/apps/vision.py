@@ -22,7 +22,7 @@ class Detector:
         model, threads = params.get("model", "hog"), params.get("threads", 1)
         self._least_score = params.get("least_score", 0.3)
         cv2.setNumThreads(threads)
-        self._model = Hog() if model == "hog" else Network(Path(__file__).parent / model, threads)
+        self._model = Hog() if model == "hog" else OnnxDetector(Path(__file__).parent / model, threads)
         # The first frame costs the most, and a model that cannot work should fail now.
         self._model.find(np.zeros((360, 640, 3), np.uint8), 1.0)
 
@@ -71,7 +71,7 @@ class Hog:
         return _best(centres / (width, height), sizes / (width, height), scores, least_score)
 
 
-class Network:
+class OnnxDetector:
     """A COCO detector in ONNX: an SSD from TensorFlow's object detection API, or a YOLO from version 8 on."""
 
     def __init__(self, path: Path, threads: int) -> None:
