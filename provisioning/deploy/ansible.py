@@ -151,10 +151,11 @@ def _environment(scratch: Path) -> dict[str, str]:
         "ANSIBLE_CONFIG": str(scratch / "ansible.cfg"),
         "ANSIBLE_HOME": str(scratch),
         "ANSIBLE_SSH_CONTROL_PATH_DIR": str(scratch),
-        "ANSIBLE_SSH_ARGS": "-o ControlMaster=auto -o ControlPersist=5s",
+        "ANSIBLE_SSH_ARGS": "-o ControlMaster=auto -o ControlPersist=5s -o ConnectTimeout=20",
         "ANSIBLE_PIPELINING": "1",
         "ANSIBLE_NOCOLOR": "1",
-        "ANSIBLE_TIMEOUT": "20",
+        # For sudo to answer, on a machine that is busy. One that is off is given up on sooner, above.
+        "ANSIBLE_TIMEOUT": "180",
         # It refuses to start under any other encoding.
         "LC_ALL": "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8",
     }
