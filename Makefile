@@ -5,8 +5,10 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-c
 # and client would otherwise compile them anew. Some packages hold files that are not meant to compile.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib \
 	trials provisioning edge_node device_client broker fogtrail || true
+# The tests of the page's parts, which need nothing that is Chromium's own.
+PAGE_TESTS := association cases parts wire
 
-.PHONY: install demo test test-packages lint fuzz faults soak compatibility rehearsal field-rehearsal arm64 constraints
+.PHONY: install demo test test-packages lint fuzz faults soak browsers compatibility rehearsal field-rehearsal arm64 constraints
 
 install: .venv/has-all
 
@@ -36,7 +38,16 @@ faults: .venv/has-all
 	$(BIN)/python -m trials.faultsim --seeds 10000
 
 soak: .venv/has-dev test-packages
-	$(BIN)/pytest -m soak --timeout 0 -s --ignore tests/rehearsal --ignore tests/compatibility $(if $(ONLY),-k "$(ONLY)")
+	$(BIN)/pytest -m soak --timeout 0 -s --ignore tests/rehearsal --ignore tests/compatibility \
+		--ignore tests/device_client/web/test_other_browsers.py $(if $(ONLY),-k "$(ONLY)")
+
+browsers: .venv/has-dev
+	@.ci/debian-packages browsers
+	$(PIP) -e '.[browsers]'
+	$(BIN)/pytest -m soak tests/device_client/web/test_other_browsers.py
+	for browser in firefox webkit; do \
+		PAGE_BROWSER=$$browser $(BIN)/pytest $(addprefix tests/device_client/web/test_,$(PAGE_TESTS:=.py)) || exit; \
+	done
 
 compatibility: .venv/has-dev test-packages
 	$(BIN)/pytest -m soak -v -s tests/compatibility $(if $(ONLY),-k "$(ONLY)")

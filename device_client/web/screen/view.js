@@ -14,6 +14,7 @@ const BOXES_S = 1.5;
 const LONGEST_RESULT = 80;
 // An iPad calls itself a Mac.
 const IS_IOS = /iPhone|iPad|Macintosh/.test(navigator.userAgent) && navigator.maxTouchPoints > 1;
+const IS_FIREFOX = /Firefox\//.test(navigator.userAgent);
 
 /** {state, texts, advice}; or {state: "message", message, detail}. */
 export function viewOf(page) {
@@ -92,7 +93,8 @@ function connectionAdvice(page, walk) {
   if (isOnMobileData()) return "mobile-data";
   if (!navigator.onLine) return "offline";
   if (!walk.isSettled) return null;
-  return walk.link.isRefused ? "code-refused" : "no-answer";
+  if (walk.link.isRefused) return "code-refused";
+  return IS_FIREFOX && !walk.session.attachment.plan ? "firefox" : "no-answer";
 }
 
 /** Only Android's browsers tell. */

@@ -61,6 +61,10 @@ export const ADVICE = {
     "Check that you are on the site's Wi-Fi with mobile data off, and that its certificate is installed. Your readings are kept.",
     TRUST,
   ],
+  firefox: [
+    "No node answers this browser",
+    "Firefox cannot connect to most nodes. Use Chrome, or turn off network.http.http2.websockets in about:config.",
+  ],
   "state-unreachable": [
     "The nodes that hold your totals do not answer",
     "Your readings are kept until one does. If this lasts, tell the operator.",

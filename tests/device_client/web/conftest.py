@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -6,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.device_client.web.chromium import chromium
+from tests.device_client.web.webdriver import BROWSER, driven_page
 from trials.live.phone.files import File, page_files
 
 
@@ -25,6 +27,12 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
 
+@contextlib.contextmanager
+def _blank_page(home):
+    with chromium(home) if BROWSER == "chromium" else driven_page(BROWSER, home) as opened:
+        yield opened.new_page() if BROWSER == "chromium" else opened
+
+
 # For one module at a time: while Playwright is open, its thread can run no other event loop.
 @pytest.fixture(scope="module")
 def bench(tmp_path_factory):
@@ -33,8 +41,7 @@ def bench(tmp_path_factory):
     handler = functools.partial(_Handler, {**page_files(), "/bench.js": script})
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        with chromium(tmp_path_factory.mktemp("home")) as browser:
-            page = browser.new_page()
+        with _blank_page(tmp_path_factory.mktemp("home")) as page:
             page.goto(f"http://127.0.0.1:{server.server_port}/")
             page.evaluate("async () => void (window.bench = await import('/bench.js'))")
             yield page

@@ -20,7 +20,7 @@ PERMISSIONS = ("geolocation", "accelerometer", "screen-wake-lock")
 _SCREEN = {"viewport": {"width": 360, "height": 660}, "device_scale_factor": 1.5}
 _SENSORS = ("accelerometer", "linear-acceleration", "gyroscope")
 # A page under automation is always visible, so hiding it has to be scripted.
-_SET_HIDDEN = """hidden => {
+SET_HIDDEN = """hidden => {
   Object.defineProperty(document, "hidden", { value: hidden, configurable: true });
   document.dispatchEvent(new Event("visibilitychange"));
 }"""
@@ -64,7 +64,7 @@ class Phone:
         self.page.get_by_role("button", name=label).tap()
 
     def set_hidden(self, hidden):
-        self.page.evaluate(_SET_HIDDEN, hidden)
+        self.page.evaluate(SET_HIDDEN, hidden)
 
     def text(self, name):
         return self.page.evaluate(f"document.querySelector('[data-text={name}]').textContent")

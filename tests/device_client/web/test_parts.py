@@ -99,7 +99,7 @@ def test_the_spool_outlives_its_page_counts_what_it_drops_and_keeps_the_last_wor
       for (let t = 0; t < 500; t += 10) await write(first, Array.from({ length: 10 }, (_, n) => position(t + n)));
       await first.close();
       const second = await open();
-      const counts = { sent: 1, completed: 1, lost: 0, final: true };
+      const counts = { sent: 1, completed: 1, lost: 0, skipped: 0, final: true };
       await write(second, [{ type: "DeviceStatus", t: 500, device: "ada", session: 1, app: "steps", ...counts }]);
       const batches = await second.peekBatches();
       await second.consumeBatches(batches);
