@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from fogtrail.network.demand import declared_state
+from fogtrail.network.demand import assumed_state_bytes
 from fogtrail.network.model import LinkModel
 from fogtrail.network.shared_link import LINE_RATE_PER_THROUGHPUT
 from fogtrail.site import Node
@@ -33,12 +33,8 @@ def expected_moves(model: LinkModel, paths: NodePaths, route: WalkerRoute) -> It
     """Each has its links to itself."""
     site, handovers = model.site, route.handovers
     app = site.applications[route.walker.app]
-    states = {
-        name: declared_state(app, name) for name, module in app.modules.items() if module.pin in (None, 1)
-    }
-    size_mb = sum(
-        state.size_bytes / 1e6 if state else app.modules[name].ram_mb for name, state in states.items()
-    )
+    following = [name for name, module in app.modules.items() if module.pin in (None, 1)]
+    size_mb = sum(assumed_state_bytes(app, name) for name in following) / 1e6
     fixed_s = (site.model.container_start_ms + site.model.stop_resume_ms) / 1000
     ends_s = [*(at_s for at_s, _, _ in handovers[1:]), None]
     for (at_s, old, new), until_s in zip(handovers if size_mb else (), ends_s, strict=False):
