@@ -1,5 +1,6 @@
 """The shared video through `vision`, in whole runs. MODEL names a detector, as `fogtrail init --model` does."""
 
+import base64
 import itertools
 import os
 import statistics
@@ -14,7 +15,7 @@ from tests.e2e.sites import node, standing, walking, write_site
 from tests.fogtrail.apps.people import VIDEO, ids, in_one_process, save_annotated
 from tests.needs import fogtrail, shared
 
-pytestmark = [pytest.mark.soak, pytest.mark.timeout(900)]
+pytestmark = pytest.mark.timeout(900)
 
 
 @pytest.fixture
@@ -23,12 +24,34 @@ def app(tmp_path):
     return load_application(tmp_path / "video" / "app.toml")
 
 
-def run(site, seconds, runtime):
+def run(site, seconds, runtime, status=0):
     with start_run(site, "--seconds", seconds, "--runtime", runtime, "--no-influx") as command:
-        command.end(timeout=700)
+        command.end(status, timeout=700)
     return site.parent / "trial"
 
 
+def test_frames_are_kept_on_request_and_an_unplugged_camera_stops_nobody_else(tmp_path, app):
+    text = app.path.read_text().replace(
+        "# params = { camera = 0 }", f'params = {{ camera = "{tmp_path}/gone" }}'
+    )
+    app.path.write_text(f'{text}\n[[flows]]\nfrom = "sensor"\nto = "actuator"\n')
+    walkers = [
+        standing("ada", app=str(app.path), input=str(shared(VIDEO))),
+        standing("bo", app=str(app.path)),
+    ]
+    trial = run(write_site(tmp_path, [node("gate")], walkers, record_frames=True), 2, "process", status=1)
+    assert "is unplugged" in (tmp_path / "run.log").read_text()
+    frames, results = (
+        list(itertools.islice(open_sensor(app, input_path=shared(VIDEO)), 20)),
+        table(trial, "results"),
+    )
+    assert {row["device"] for row in results} == {"ada"}
+    assert all(base64.b64decode(row["value"]["sensor"]) == frames[row["seq"]] for row in results)
+    counts = summary(trial)["tasks"]
+    assert counts["completed"] + counts["skipped"] == 20
+
+
+@pytest.mark.soak
 def test_people_keep_their_ids_past_three_nodes(tmp_path, app):
     with docker():
         names = unique("gate", "pond", "hill")
@@ -63,6 +86,7 @@ def test_people_keep_their_ids_past_three_nodes(tmp_path, app):
     assert len(kept) >= 2 and all(kept)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("runtime", ["process", "docker"])
 def test_a_camera_three_times_faster_than_the_detector_builds_no_queue(tmp_path, app, runtime):
     """The times are for reading."""
