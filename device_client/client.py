@@ -105,6 +105,8 @@ class Client:
             while not (self._sampling.is_done or self._stops):
                 await asyncio.sleep(0.1)
             self._sampling.stop()
+            if self._sampling.error:
+                self._note("sensor-error", f"takes no more readings: {self._sampling.error}", "error")
             await self._wait_for_results()
         finally:
             await self._leave()

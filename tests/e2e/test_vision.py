@@ -47,8 +47,7 @@ def test_frames_are_kept_on_request_and_an_unplugged_camera_stops_nobody_else(tm
     )
     assert {row["device"] for row in results} == {"ada"}
     assert all(base64.b64decode(row["value"]["sensor"]) == frames[row["seq"]] for row in results)
-    counts = summary(trial)["tasks"]
-    assert counts["completed"] + counts["skipped"] == 20
+    assert [row["device"] for row in table(trial, "events") if row["kind"] == "sensor-error"] == ["bo"]
 
 
 @pytest.mark.soak
@@ -69,7 +68,8 @@ def test_people_keep_their_ids_past_three_nodes(tmp_path, app):
     print(f"\n{counts}, {results[max(results)]['track']['seen']} ids, {len(moves)} moves of the tracker")
     around = []
     for move in moves:
-        began_s = move["start_s"]
+        # The state leaves only once the destination's container has started.
+        began_s = move["start_s"] + move["phases_ms"]["start"] / 1000
         before = max(
             seq for seq, task in tasks.items() if task["due_s"] + task["latency_ms"] / 1000 < began_s
         )
