@@ -1,5 +1,6 @@
 // Decides what the screen shows, from the state of the page.
 
+import { SENSOR } from "../session/flows.js";
 import { MalformedError } from "../wire/bytes.js";
 import { Raw, decode } from "../wire/msgpack.js";
 import { boxesIn } from "./picture.js";
@@ -143,7 +144,10 @@ function resultTexts(task) {
 
 function valuesOf(task) {
   try {
-    return [...decode(task.value).values()];
+    const values = decode(task.value);
+    // A site that records frames has each reading in its result.
+    if (values.size > 1) values.delete(SENSOR);
+    return [...values.values()];
   } catch (error) {
     if (error instanceof MalformedError) return [];
     throw error;
