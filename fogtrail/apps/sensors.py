@@ -9,9 +9,10 @@ from typing import Any
 from fogtrail.application import Application
 from fogtrail.apps import synthetic
 from fogtrail.apps.recordings.signal import Signal, SignalRequest
-from fogtrail.apps.video.settings import INSTALL, VIDEO, video_settings
+from fogtrail.apps.video.settings import VIDEO, video_settings
 from fogtrail.errors import InputError, RunError
 from fogtrail.files.toml import suggestion
+from fogtrail.modules.hints import INSTALL_VISION
 
 # The built-in sources that never block. `video` is built in too, but waits for a camera or a decoder.
 SOURCES = ("counter", "ecg", "eeg", "steps")
@@ -60,7 +61,7 @@ def _frames(app: Application, seed: int, input_path: Path | str | None) -> Itera
     try:
         from fogtrail.apps.video.frames import open_frames
     except ImportError as error:
-        raise InputError(app.path, f"the source `video` needs OpenCV ({error})", INSTALL) from None
+        raise InputError(app.path, f"the source `video` needs OpenCV ({error})", INSTALL_VISION) from None
     recording = None if input_path is None else Path(input_path)
     return open_frames(settings, app.sensor.interval_ms / 1000, seed, recording)
 

@@ -4,6 +4,7 @@ import re
 
 from fogtrail.application import Module
 
+INSTALL_VISION = "Install the extra: pip install 'fogtrail[vision]'."
 # What C, Python, Go, Node.js, Java and curl say when there is no network.
 _NO_NETWORK = re.compile(
     r"network is unreachable|temporary failure in name resolution|name or service not known|gaierror"

@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from fogtrail.application import Application
-from fogtrail.apps.video.settings import INSTALL
 from fogtrail.errors import InputError, RunError
 from fogtrail.files.toml import suggestion
+from fogtrail.modules.hints import INSTALL_VISION
 from fogtrail.modules.importing import import_file, split_reference
 from fogtrail.modules.values import decode, encode
 from fogtrail.modules.worker import Function, describe, is_module_class
@@ -147,7 +147,7 @@ def _import_failure(file: Path, error: BaseException) -> tuple[str, str]:
     fix = "Save it as UTF-8." if "null bytes" in str(what) else "Fix that line."
     if isinstance(error, ModuleNotFoundError):
         fix = f"Install `{error.name}` where fogtrail is installed, or put its file beside {file.name}."
-        fix = INSTALL if error.name in ("cv2", "onnxruntime") else fix
+        fix = INSTALL_VISION if error.name in ("cv2", "onnxruntime") else fix
     return f"{file.name} cannot be imported ({type(error).__name__}: {what}{at})", fix
 
 

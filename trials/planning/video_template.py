@@ -4,9 +4,9 @@ import logging
 from pathlib import Path
 
 from fogtrail.application import BUILT_IN_FOLDER
-from fogtrail.apps.video.settings import INSTALL
 from fogtrail.errors import InputError, RunError
 from fogtrail.files.text import read_bytes
+from fogtrail.modules.hints import INSTALL_VISION
 from trials.planning.templates import Files, starter_files
 
 HOG = "hog"
@@ -52,7 +52,7 @@ def _model_path(model: str) -> Path:
     try:
         from huggingface_hub import hf_hub_download
     except ImportError:
-        raise InputError(model, "cannot be fetched without huggingface_hub", INSTALL) from None
+        raise InputError(model, "cannot be fetched without huggingface_hub", INSTALL_VISION) from None
     # Its HTTP library would list every request.
     for name in ("httpx", "httpx2"):
         logging.getLogger(name).setLevel(logging.WARNING)

@@ -10,7 +10,6 @@ from fogtrail.errors import InputError, RunError
 from fogtrail.files.toml import suggestion
 
 VIDEO = "video"
-INSTALL = "Install the extra: pip install 'fogtrail[vision]'."
 
 
 class CameraError(RunError):
