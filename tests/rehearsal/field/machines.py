@@ -86,9 +86,9 @@ class Machine:
 
 
 def set_signal(guest, signals):
-    """What others hear of each radio, in dBm by its number. The simulator adds the 36 dBm that Australia allows."""
+    """What others hear of each radio, in dBm by its number. It must send with 20 dBm, which the simulator adds."""
     guest.run(
-        ";".join(f"echo {2**32 + dbm - 36} >{_hwsim(number)}/rx_rssi" for number, dbm in signals.items())
+        ";".join(f"echo {2**32 + dbm - 20} >{_hwsim(number)}/rx_rssi" for number, dbm in signals.items())
     )
 
 

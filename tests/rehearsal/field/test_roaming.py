@@ -156,6 +156,12 @@ class Field:
             self.at[name].start("network", self._service(name))
         for name in (*POINTS, "cloud"):
             self.at[name].run(f"{self._service(name)} --wait 90")
+        self.lower_power()
+
+    def lower_power(self):
+        """At full power the weakest signal that can be simulated is one that wpa_supplicant will not leave."""
+        for name in POINTS:
+            self.at[name].run("iw dev $(ls /run/hostapd) set txpower fixed 2000")
 
     def start_nodes(self):
         for name in ("cloud", *POINTS):
@@ -180,7 +186,7 @@ class Field:
         return re.search(r"inet (10\S+)/16", walker.run("ip -4 address"))[1]
 
     def stand_at(self, place):
-        signals = {self.first + number: -35 if name == place else -64 for number, name in enumerate(POINTS)}
+        signals = {self.first + number: -40 if name == place else -78 for number, name in enumerate(POINTS)}
         machines.set_signal(self.guest, signals)
 
     def associations(self, walker):
