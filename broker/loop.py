@@ -12,6 +12,8 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any, TypeVar
 
+from fogtrail.modules.heap import keep_freed_pages
+
 T = TypeVar("T")
 
 if sys.platform == "linux":
@@ -50,6 +52,7 @@ class _Loop(asyncio.SelectorEventLoop):
 def run(main: Coroutine[Any, Any, T]) -> T:
     # What is loaded by now lives for ever, and the collector would hold up tasks to look through it.
     gc.freeze()
+    keep_freed_pages()
     # By default Linux lets a timer run 50 µs late.
     with contextlib.suppress(OSError):
         Path("/proc/self/timerslack_ns").write_text("1000")

@@ -15,6 +15,7 @@ import sys
 import msgspec
 
 from fogtrail.modules.frames import HEADER_BYTES, SOCKET_VARIABLE, pack, pack_in_pieces, read_body
+from fogtrail.modules.heap import keep_freed_pages
 from fogtrail.modules.importing import import_function
 from fogtrail.modules.protocol import VERSION, Hello, ModuleRequest, ModuleSetup
 from fogtrail.modules.values import decode as decode_value
@@ -40,6 +41,7 @@ def main() -> None:
         writer.flush()
         # What is loaded by now lives for ever, and the collector would pause tasks to look through it.
         gc.freeze()
+        keep_freed_pages()
         decode = msgspec.msgpack.Decoder(ModuleRequest).decode
         readable, buffered = select.poll(), 0
         readable.register(descriptor, select.POLLIN)

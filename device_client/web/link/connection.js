@@ -13,6 +13,7 @@ const MOST_BUFFERED_BYTES = 4 << 20;
 // times a second. Heartbeats wait behind it, so a backlog of results would pass for a dead node. Each ping
 // turns the loop once.
 const [BROKER_TURN_BYTES, NUDGE_EVERY_S] = [4096, 0.005];
+const EXPECT_S = 1;
 // Two clients with one id evict each other, as in broker/mqtt/connection.py.
 const [EVICTIONS, SHORT_S, CONTESTED_RETRY_S] = [3, 5, 2];
 const [BAD_PASSWORD, NOT_AUTHORISED] = [4, 5];
@@ -33,6 +34,7 @@ export class Connection {
   #nudgeTimer = null;
   #retryS = FIRST_RETRY_S;
   #lastId = 0;
+  #expectsUntil = 0;
   #hasHeard = false;
   #evictions = 0;
   #upAt = 0;
@@ -79,6 +81,11 @@ export class Connection {
     return measuredMs;
   }
 
+  /** Whether the rest of a large value is on its way, however small the messages that come between. */
+  expectMore(isExpected) {
+    this.#expectsUntil = isExpected ? nowS() + EXPECT_S : 0;
+  }
+
   reconnect() {
     if (this.isUp) this.#fail("unreachable");
   }
@@ -104,7 +111,8 @@ export class Connection {
       for (const packet of this.#parse(parser, data)) if (socket === this.#socket) this.#receive(packet);
       if (parser.isWithinPacket) this.onPartOfMessage();
       // One large message suggests that more are on their way.
-      if (this.isUp) this.#nudgeAfter(data.byteLength > BROKER_TURN_BYTES ? NUDGE_EVERY_S : this.#login.quietS);
+      const isBusy = data.byteLength > BROKER_TURN_BYTES || nowS() < this.#expectsUntil;
+      if (this.isUp) this.#nudgeAfter(isBusy ? NUDGE_EVERY_S : this.#login.quietS);
     };
     this.#after(CONNECT_TIMEOUT_S, socket.onclose);
   }

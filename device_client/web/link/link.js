@@ -148,6 +148,9 @@ export class Link {
     const sender = topic.slice(topic.lastIndexOf("/") + 1);
     const bodies = lanes.decode(lane, payload);
     this.#failureDetector.heard(sender);
+    for (const [offset, size, [bytes]] of bodies.map((body) => body.part).filter(Boolean)) {
+      this.#ports.get(sender)?.connection.expectMore(offset + bytes.length < size);
+    }
     this.#tell(bodies.map((body) => ({ type: "received", sender, body })));
   }
 

@@ -33,6 +33,9 @@ def total(task, state):
 
 def wordy(task, state):
     return bytes(120_000)
+
+def bulky(task, state):
+    return bytes(3 << 20) if task.seq == 1 else task.seq
 """
 
 
@@ -43,11 +46,14 @@ def write_site(folder, nodes):
     (folder / "wordy.toml").write_text(
         COUNTING.replace('"counting"', '"wordy"').replace("py:total", "py:wordy")
     )
+    (folder / "bulky.toml").write_text(
+        COUNTING.replace('"counting"', '"bulky"').replace("py:total", "py:bulky")
+    )
     (folder / "counting.py").write_text(TOTAL)
     lines = [
         f'name = "{SITE_NAME}"',
         'policy = "dapt"',
-        'apps = ["steps", "counting.toml", "vast.toml", "wordy.toml", "ecg"]',
+        'apps = ["steps", "counting.toml", "vast.toml", "wordy.toml", "bulky.toml", "ecg"]',
     ]
     for name, east_m in nodes.items():
         place = moved(ORIGIN, east_m, 0)

@@ -338,6 +338,14 @@ def test_a_backlog_of_large_results_does_not_pass_for_a_dead_node(field, new_pho
     assert last.completed == last.sent == len(field.recorded(TaskDone, "max"))
 
 
+def test_a_result_larger_than_any_message_reaches_the_phone(field, new_phone):
+    phone = start(new_phone(has_motion=False), field, "bo", "bulky")
+    phone.until(lambda: field.recorded(TaskDone, "bo", seq=2))
+    (large,) = field.recorded(TaskDone, "bo", seq=1)
+    print(f"3 MiB took {large.latency_ms:.0f} ms")
+    assert not field.recorded(Event, "bo", kind="module-error")
+
+
 def test_the_walker_is_told_when_state_is_lost_and_a_reload_does_not_forget(field, new_phone):
     phone = start(new_phone(), field, "lu")
     # Long enough for a checkpoint, after which the phone no longer holds the first readings.

@@ -12,6 +12,7 @@ from paho.mqtt import client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from fogtrail.errors import RunError
+from fogtrail.modules.heap import keep_freed_pages
 
 PAYLOAD_BYTES = 500
 # Enough to keep both ends and the broker busy, and too few to queue for long.
@@ -91,6 +92,8 @@ def highest_rate_hz(port: int, seconds: float) -> float:
 
 
 if __name__ == "__main__":
+    # As our own processes do.
+    keep_freed_pages()
     _connect(int(sys.argv[1]), "echo/out", lambda client, payload: client.publish("echo/back", payload))
     print("ready", flush=True)
     sys.stdin.read()
