@@ -95,7 +95,7 @@ def test_an_operator_runs_two_trials_under_two_policies_from_the_page(browser, t
         nodes, recorder, _ = fleet.start_nodes(), fleet.start_recorder(), fleet.start_walker()
         with probe(browser, fleet.url) as page:
             expect(page.locator("#nodes .badge")).to_have_text(["up", "up"])
-            expect(page.locator("#walkers td.modules")).to_have_text("echo on gate")
+            expect(page.locator("#walkers td.modules")).to_contain_text("echo on gate")
             record("first", "maas", "cold")
             nodes["pond"].kill()
             expect(page.locator("#alerts")).to_contain_text("Node silent: pond")

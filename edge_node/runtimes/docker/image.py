@@ -1,6 +1,5 @@
 """The image that Python modules run in, built on the spot. No registry is ever asked."""
 
-import fcntl
 import hashlib
 import io
 import json
@@ -51,6 +50,9 @@ def needs_module_image(app: Application) -> bool:
 
 def ensure_image(api: docker.APIClient, apps: Iterable[Application], base: str | None) -> ModuleImage:
     """The tag is a digest of all that goes into the image, so one that exists is the right one."""
+    # Only here, since an operator's Windows laptop imports this module for `deploy`.
+    import fcntl
+
     packages = python_layer.package_paths(sorted({name for app in apps for name in imported_packages(app)}))
     # Only compiled code can need more of the image.
     packages = [path for path in packages if path.suffix == ".so" or any(path.rglob("*.so"))]
