@@ -1,4 +1,4 @@
-"""Takes docs/images/dashboard.png from a real demo, on a quiet machine.
+"""Takes docs/images/dashboard.png from a real demo, on a quiet machine with Debian's fonts-liberation.
 
 python -m tests.trials.live.dashboard.screenshot [OPTIONS OF THE DEMO]
 """
