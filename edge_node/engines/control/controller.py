@@ -65,7 +65,9 @@ class Controller:
             return
         if attach.plan is None:
             self._sessions.began(Plan(attach.device, attach.session, 0, attach.app, context.node.id))
-        resumes = bool(current and current.is_at_rest_with(plan))
+        # A node that keeps restarting has forgotten the device each time, but the device has not gone anywhere.
+        keeps_restarting = plan.controller == context.id and context.id in attach.flapping
+        resumes = keeps_restarting or bool(current and current.is_at_rest_with(plan))
         self.end(attach.device)
         self.controls[attach.device] = control = DeviceControl(
             context,

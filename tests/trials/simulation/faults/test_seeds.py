@@ -142,6 +142,7 @@ def test_a_seed_replays_the_same_every_time():
 @pytest.mark.parametrize(
     "seed",
     [
+        pytest.param(1466, id="the only controller in range keeps restarting"),
         pytest.param(2249, id="a container dies on a paused node"),
         pytest.param(9363, id="a node that holds nothing stops draining"),
     ],
