@@ -18,14 +18,13 @@ from provisioning.credentials.register import Device, Register
 from provisioning.fleet.folder import Fleet
 from provisioning.fleet.qr_code import QrCode
 from provisioning.fleet.site_files import site_for
+from provisioning.network.record import random_letters
 
 HUB_PORT = 8443
 LINK_VERSION = 1
 # The access list must fit in one MQTT message.
 MOST_DEVICES = 3000
 _PHONES_SENSORS = ("steps", "counter")
-# No two of these are easily taken for each other.
-_LETTERS = "23456789abcdefghjkmnpqrstuvwxyz"
 
 
 @dataclass(frozen=True)
@@ -151,6 +150,6 @@ def _check_name(fleet: Fleet, name: str) -> None:
 
 
 def _pseudonym(register: Register) -> str:
-    while (name := "walker-" + "".join(secrets.choice(_LETTERS) for _ in range(5))) in register.devices:
+    while (name := "walker-" + random_letters(5)) in register.devices:
         pass
     return name

@@ -48,11 +48,16 @@ def keep_numbers(fleet_folder: Path, numbers: dict[str, int]) -> None:
     store(fleet_folder / "network/addresses.json", as_json(_Numbers(FORMAT, numbers)), 0o600)
 
 
+def random_letters(count: int) -> str:
+    """For people to read out and type."""
+    return "".join(secrets.choice(_LETTERS) for _ in range(count))
+
+
 def wifi_password(fleet_folder: Path) -> str:
     """Made on first use: 79 bits, in groups that can be read out and typed."""
 
     def make() -> str:
-        return "-".join("".join(secrets.choice(_LETTERS) for _ in range(4)) for _ in range(4))
+        return "-".join(random_letters(4) for _ in range(4))
 
     return _secret(fleet_folder / "network/wifi-password", make)
 
